@@ -1,0 +1,151 @@
+"""The method on arrays, in the manner of DIPY's models."""
+
+import os
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from lfibids.errors import DataError, UsageError
+from lfibids.inference.batches import Arrays, map_batches
+from lfibids.inference.noise_level import estimate_noise
+from lfibids.inference.posterior import mean_signal
+from lfibids.inference.stages import Stages
+from lfibids.physics.models import get_model
+from lfibids.physics.prior import Prior
+from lfibids.physics.protocol import Protocol
+from lfibids.physics.sphere import unit
+from lfibids.resources import available_cpus
+from lfibids.settings import B0_THRESHOLD, NOISE_ESTIMATORS, NOISE_MODELS, Method
+from lfibids.training.store import Store, default_folder
+
+__all__ = ["MultiFiberFit", "MultiFiberModel", "Prior"]
+
+
+class MultiFiberModel:
+    """Up to three fibers in a voxel, each with its own standard-model parameters.
+
+        S / S0 = sum_i <zin_i exp(-b da_i x²) + zex_i exp(-b deperp_i - b (depar_i - deperp_i) x²)>
+                 + fw exp(-b D)
+
+    Here x is the cosine between the gradient and an axon. "smwatson" averages <...> over a Watson
+    density about fiber i; "smdelta" has parallel axons and no free water.
+
+    `gtab` is a DIPY gradient table, or anything with `bvals` (s/mm²) and `bvecs`. The other
+    arguments are the command's options of the same names; docs/python.md lists them. Networks for
+    a new protocol are trained at the first `fit`, and stored.
+    """
+
+    def __init__(
+        self,
+        gtab: Any,
+        *,
+        model: str = "smwatson",
+        prior: Prior | None = None,
+        samples: int = Method.samples,
+        bootstrap: int = Method.bootstrap,
+        hdr_level: float = Method.hdr_level,
+        random_seed: int = Method.seed,
+        noise_model: str = "auto",
+        noise_estimator: str = "residual",
+        b0_threshold: float = B0_THRESHOLD,
+        model_dir: str | os.PathLike | None = None,
+        training_effort: float = 1.0,
+        num_threads: int | None = None,
+        device: str = "cpu",
+    ) -> None:
+        for value, choices in ((noise_model, NOISE_MODELS), (noise_estimator, NOISE_ESTIMATORS)):
+            if value not in choices:
+                raise UsageError(f"{value!r} is not one of {', '.join(choices)}")
+        self.gtab = gtab
+        self._protocol = Protocol.from_table(gtab.bvals, gtab.bvecs, b0_threshold=b0_threshold)
+        self._model = get_model(model, prior)
+        self._method = Method(samples, bootstrap, hdr_level, random_seed)
+        self._noise_model, self._estimator = noise_model, noise_estimator
+        self._store = Store([Path(model_dir) if model_dir else default_folder()], device)
+        self._effort, self._threads = training_effort, num_threads or available_cpus()
+
+    def fit(
+        self,
+        data: np.ndarray,
+        *,
+        mask: np.ndarray | None = None,
+        sigma: np.ndarray | float | None = None,
+    ) -> "MultiFiberFit":
+        """Fit `data` (..., volume). Without `sigma`, σ is estimated and pooled over neighbours."""
+        data = np.asarray(data)
+        if data.shape[-1:] != (len(self._protocol),):
+            raise DataError(
+                f"data has the shape {data.shape}, but the table has {len(self._protocol)} volumes"
+            )
+        mask = np.ones(data.shape[:-1], bool) if mask is None else np.asarray(mask) > 0
+        if mask.shape != data.shape[:-1] or not mask.any():
+            raise DataError(f"the mask must have the shape {data.shape[:-1]} and select a voxel")
+        signal = data[mask].astype(np.float32, copy=False)
+        noise = estimate_noise(
+            self._model,
+            self._protocol,
+            signal,
+            np.atleast_1d(mask),
+            sigma=None if sigma is None else np.broadcast_to(sigma, mask.shape)[mask],
+            estimator=self._estimator,
+            noise_model=self._noise_model,
+            threads=self._threads,
+        )
+        trained = self._store.obtain(
+            self._model, self._protocol, effort=self._effort, threads=self._threads
+        )
+        stages = Stages(trained.networks, self._protocol, noise.model == "rician", self._method)
+        voxels = stages.run(noise.voxels | {"signal": signal}, threads=self._threads)
+        return MultiFiberFit(stages, voxels, mask, self._threads)
+
+
+class MultiFiberFit(Mapping[str, np.ndarray]):
+    """What `MultiFiberModel.fit` returns: the command's maps, as `fit["dir"]` or `fit["da_mean"]`.
+
+    Directions are in the frame of the gradient table. `noise_model` is the one that was used.
+    """
+
+    def __init__(self, stages: Stages, voxels: Arrays, mask: np.ndarray, threads: int) -> None:
+        self._stages, self._voxels, self._mask, self._threads = stages, voxels, mask, threads
+        self._maps = stages.maps(voxels)
+        self.noise_model = "rician" if stages.rician else "gaussian"
+
+    def __getitem__(self, name: str) -> np.ndarray:
+        return self._unmask(self._maps[name])
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._maps)
+
+    def __len__(self) -> int:
+        return len(self._maps)
+
+    def odf(self) -> np.ndarray:
+        """(..., 231) harmonics of the fiber ODF, in DIPY's tournier07 basis with legacy=False."""
+        return self._unmask(self._apply(self._stages.odf_harmonics)["odf"])
+
+    def samples(self) -> dict[str, np.ndarray]:
+        """Each parameter's posterior samples, as (..., fiber, sample) or (..., sample)."""
+        drawn = self._apply(self._stages.samples)
+        return {name.removesuffix("_samples"): self._unmask(x) for name, x in drawn.items()}
+
+    def predict(self, gtab: Any) -> np.ndarray:
+        """The posterior mean of the noise-free signal on any gradient table, in image units."""
+        bvals, stages = np.asarray(gtab.bvals) / 1000, self._stages
+        protocol = Protocol(bvals, unit(np.nan_to_num(gtab.bvecs)), np.zeros(len(bvals), int))
+
+        def predict(voxels: Arrays) -> Arrays:
+            signal = mean_signal(stages.model, protocol, voxels["directions"], stages.draws(voxels))
+            return {"signal": signal * voxels["s0"][:, None]}
+
+        return self._unmask(self._apply(predict)["signal"])
+
+    def _apply(self, stage: Any) -> Arrays:
+        return map_batches(stage, self._voxels, threads=self._threads)
+
+    def _unmask(self, values: np.ndarray) -> np.ndarray:
+        outside = np.nan if values.dtype.kind == "f" else 0
+        full = np.full((*self._mask.shape, *values.shape[1:]), outside, values.dtype)
+        full[self._mask] = values
+        return full

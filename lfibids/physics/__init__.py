@@ -1,0 +1,1 @@
+"""Protocols, signal models, priors and simulation. Arrays only."""
