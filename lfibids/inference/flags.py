@@ -1,0 +1,60 @@
+"""Reasons not to trust a voxel."""
+
+import numpy as np
+
+from lfibids.inference.batches import Arrays
+from lfibids.inference.design import NOISE_RANGE
+from lfibids.physics.protocol import Protocol
+from lfibids.physics.rician import rician_mean, variance_from_mean
+
+UNUSABLE, NOISE_OUT_OF_RANGE, POOR_FIT = 1, 2, 4
+MEANINGS = {
+    UNUSABLE: "unusable signal",
+    NOISE_OUT_OF_RANGE: "noise outside the trained range",
+    POOR_FIT: "poor fit",
+}
+
+_MAX_MISFIT = 1.6
+_MAX_RESIDUAL = 6.0
+_MODEL_ERROR = 0.01  # of S0: no model of tissue is better, however low the noise
+
+
+def screen(protocol: Protocol, signal: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The mean b=0 signal, and which voxels can be fitted. The mean is 1 in those that cannot."""
+    with np.errstate(invalid="ignore", over="ignore"):
+        reference = signal[:, ~protocol.weighted].mean(1)
+        largest = np.abs(signal[:, protocol.weighted]).max(1)
+        usable = np.isfinite(reference) & (largest > 0) & (largest < 1e3 * reference)
+    return np.where(usable, reference, 1), usable
+
+
+def judge_noise(protocol: Protocol, signal: np.ndarray, sigma: np.ndarray) -> Arrays:
+    """The `reference` signal, the `noise` σ/S0 that the networks get, and the first `flags`."""
+    reference, usable = screen(protocol, signal)
+    usable &= np.isfinite(sigma) & (sigma >= 0)
+    noise = np.where(usable, sigma / reference, NOISE_RANGE[1]).astype(np.float32)
+    outside = (noise < NOISE_RANGE[0]) | (noise > NOISE_RANGE[1])
+    return {
+        "reference": reference,
+        "sigma": sigma.astype(np.float32),
+        "noise": noise.clip(*NOISE_RANGE),
+        "too_noisy": noise > NOISE_RANGE[1],
+        "noise_flags": (~usable * UNUSABLE + outside * NOISE_OUT_OF_RANGE).astype(np.uint8),
+    }
+
+
+def judge_fit(
+    signal: np.ndarray, predicted: np.ndarray, noise: np.ndarray, *, rician: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each voxel's residual RMS over σ, and whether the fit is poor, overall or in one volume."""
+    sigma = noise[:, None]
+    if rician:
+        mean = rician_mean(predicted / sigma)
+        residual = signal / sigma - mean
+        misfit = np.sqrt((residual**2 / variance_from_mean(mean)).mean(1))
+    else:
+        residual = (signal - predicted) / sigma
+        misfit = np.sqrt((residual**2).mean(1))
+    slack = np.hypot(1, _MODEL_ERROR / noise)
+    fits = (misfit < _MAX_MISFIT * slack) & (np.abs(residual).max(1) < _MAX_RESIDUAL * slack)
+    return misfit, ~fits
