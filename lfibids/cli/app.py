@@ -1,0 +1,111 @@
+"""`lfibids`: the BIDS App."""
+
+import argparse
+from functools import partial
+from typing import Any
+
+from lfibids.cli.command import run_command
+from lfibids.cli.options import Parser, add_fit_options, label, path
+from lfibids.errors import AnalysisLevelError, MissingInputError, NothingMatchedError
+
+LEVELS = ("participant",)
+
+
+def build_parser() -> Parser:
+    parser = Parser(
+        "lfibids",
+        "Give each fiber in each voxel its own standard-model parameters, with uncertainty, from "
+        "the multi-shell diffusion MRI in a BIDS dataset.",
+    )
+    parser.add_argument("bids_dir", type=path, metavar="BIDS_DIR", help="the dataset to read")
+    parser.add_argument("output_dir", type=path, metavar="OUTPUT_DIR", help="where results go")
+    parser.add_argument(
+        "analysis_level",
+        metavar="{" + ",".join(LEVELS) + "}",
+        help="participant fits each scan",
+    )
+    inputs = parser.add_argument_group("input")
+    inputs.add_argument(
+        "--participant-label",
+        type=label("sub"),
+        nargs="+",
+        default=[],
+        metavar="LABEL",
+        help="the subjects to fit, with or without sub- (default: all)",
+    )
+    inputs.add_argument(
+        "--session-label",
+        "--session-id",
+        type=label("ses"),
+        nargs="+",
+        default=[],
+        metavar="LABEL",
+        help="the sessions to fit, with or without ses- (default: all)",
+    )
+    inputs.add_argument(
+        "--bids-filter-file",
+        type=path,
+        metavar="FILE",
+        help='a JSON file whose "dwi" entry selects scans by pybids entities',
+    )
+    inputs.add_argument(
+        "--input-type",
+        choices=("auto", "raw", "qsiprep", "derivative", "hcpya", "ukb"),
+        default="auto",
+        help="auto reads dataset_description.json, and prefers QSIPrep's output under derivatives/ "
+        "(default: %(default)s)",
+    )
+    inputs.add_argument(
+        "--merge-runs",
+        action="store_true",
+        help="fit a session's series as one, if they differ only in acq, dir and run",
+    )
+    inputs.add_argument(
+        "--skip-bids-validation",
+        "--skip-bids-validator",
+        action="store_true",
+        help="do not check the dataset's description and the names of raw scans",
+    )
+    add_fit_options(parser, inputs)
+    return parser
+
+
+def main(arguments: list[str] | None = None) -> int:
+    return run_command(build_parser(), _run, arguments)
+
+
+def _run(options: argparse.Namespace) -> int:
+    if options.analysis_level not in LEVELS:
+        raise AnalysisLevelError(
+            f"there is no analysis level {options.analysis_level!r}. Use {' or '.join(LEVELS)}"
+        )
+    if not options.bids_dir.is_dir():
+        raise MissingInputError(f"{options.bids_dir} is not a folder. Check the path")
+    from lfibids.io.bids import read_filters
+
+    dataset, filters = _open_dataset(options), read_filters(options.bids_filter_file)
+    present = dataset.subjects()
+    labels = list(dict.fromkeys(options.participant_label)) or present
+    absent = sorted(set(labels) - set(present))
+    if absent or not labels:
+        wanted = ", ".join(f"sub-{name}" for name in absent) or "subject"
+        raise NothingMatchedError(
+            f"{dataset.root} has no {wanted}. Check --participant-label and --input-type"
+        )
+    from lfibids.cli.planning import plan_run
+    from lfibids.workflows.participants import run_participants
+
+    run = plan_run(options, len(labels), [options.bids_dir, dataset.root])
+    find = partial(dataset.scans, sessions=options.session_label, filters=filters)
+    return run_participants(run, labels, find)
+
+
+def _open_dataset(options: argparse.Namespace) -> Any:
+    from lfibids.io.bids import open_bids
+    from lfibids.io.layouts import HcpDataset, UkbDataset
+
+    if layout := {"hcpya": HcpDataset, "ukb": UkbDataset}.get(options.input_type):
+        return layout(options.bids_dir)
+    return open_bids(
+        options.bids_dir, options.input_type, validate=not options.skip_bids_validation
+    )

@@ -1,0 +1,31 @@
+"""What every command does around its own work."""
+
+import argparse
+import logging
+import sys
+from collections.abc import Callable
+
+from lfibids.cli.options import Parser
+from lfibids.errors import explain
+from lfibids.logs import start_logging
+
+_INTERRUPTED = 130
+
+
+def run_command(
+    parser: Parser, work: Callable[[argparse.Namespace], int], arguments: list[str] | None
+) -> int:
+    """Parse, run, and turn a fault into one message and its exit code."""
+    start_logging(0)
+    try:
+        options = parser.parse(sys.argv[1:] if arguments is None else arguments)
+        start_logging(getattr(options, "verbose", 0))
+        return work(options)
+    except KeyboardInterrupt:
+        logging.getLogger(__name__).error("Interrupted. The same command resumes the run")
+        return _INTERRUPTED
+    except Exception as error:
+        if not (known := explain(error)):
+            raise
+        logging.getLogger(__name__).error("%s", known)
+        return known.exit_code

@@ -1,0 +1,52 @@
+"""`lfibids-fit`: the same workflow on loose files."""
+
+import argparse
+
+from lfibids.cli.command import run_command
+from lfibids.cli.options import Parser, add_fit_options, label, path
+from lfibids.errors import UsageError
+
+
+def build_parser() -> Parser:
+    parser = Parser("lfibids-fit", "Fit one scan that is not in a BIDS dataset.")
+    parser.add_argument("dwi", type=path, metavar="DWI", help="the 4-D image")
+    parser.add_argument("bval", type=path, metavar="BVAL", help="its b-values")
+    parser.add_argument(
+        "bvec", type=path, metavar="BVEC", help="its vectors; give an MRtrix table as both files"
+    )
+    parser.add_argument("output_dir", type=path, metavar="OUTPUT_DIR", help="where results go")
+    inputs = parser.add_argument_group("input")
+    inputs.add_argument(
+        "--mask", type=path, metavar="IMAGE", help="the voxels to fit (default: a computed mask)"
+    )
+    inputs.add_argument(
+        "--participant-label",
+        type=label("sub"),
+        metavar="LABEL",
+        help="names the outputs (default: the label in the image's name, or else 01)",
+    )
+    inputs.add_argument(
+        "--bvec-frame",
+        choices=("auto", "fsl", "voxel", "scanner"),
+        default="auto",
+        help="auto is voxel for QSIPrep's files, scanner for an MRtrix table, and otherwise fsl "
+        "(default: %(default)s)",
+    )
+    add_fit_options(parser, inputs)
+    return parser
+
+
+def main(arguments: list[str] | None = None) -> int:
+    return run_command(build_parser(), _run, arguments)
+
+
+def _run(options: argparse.Namespace) -> int:
+    if options.output_dir.resolve() == options.dwi.parent.resolve():
+        raise UsageError(f"{options.output_dir} holds the input. Give the results their own folder")
+    from lfibids.cli.planning import plan_run
+    from lfibids.io.layouts import loose_scan
+    from lfibids.workflows.participants import run_participants
+
+    files = options.dwi, options.bval, options.bvec, options.mask
+    scan = loose_scan(*files, options.participant_label, options.bvec_frame)
+    return run_participants(plan_run(options, 1, []), [scan.entities["sub"]], lambda _: [scan])

@@ -1,0 +1,220 @@
+"""The options that the commands share. Nothing slow is imported here."""
+
+import argparse
+import math
+import os
+import re
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, NoReturn
+
+from lfibids.errors import UsageError
+from lfibids.settings import B0_THRESHOLD, MODEL_NAMES, NOISE_ESTIMATORS, NOISE_MODELS, Method
+from lfibids.version import __version__
+
+
+class Parser(argparse.ArgumentParser):
+    """Takes `--an_option` for `--an-option`, and fails with the BIDS Apps' exit code."""
+
+    def __init__(self, prog: str, description: str) -> None:
+        super().__init__(prog=prog, description=description, allow_abbrev=False)
+        self.add_argument("--version", action="version", version=f"lfibids {__version__}")
+
+    def parse(self, arguments: list[str]) -> argparse.Namespace:
+        def hyphenate(match: re.Match) -> str:
+            return match[0].replace("_", "-")
+
+        return self.parse_args([re.sub(r"^--[a-z0-9_-]+", hyphenate, word) for word in arguments])
+
+    def error(self, message: str) -> NoReturn:
+        raise UsageError(f"{message}. See {self.prog} --help")
+
+
+def path(text: str) -> Path:
+    """Absolute, but with links kept: DataLad's lead to names that say nothing."""
+    return Path(os.path.abspath(os.path.expanduser(text)))
+
+
+def number(kind: type, low: float, high: float = math.inf) -> Callable[[str], Any]:
+    def convert(text: str) -> Any:
+        value = kind(text)
+        if not (low <= value <= high and math.isfinite(value)):
+            limits = f"at least {low:g}" if high == math.inf else f"from {low:g} to {high:g}"
+            raise argparse.ArgumentTypeError(f"must be {limits}")
+        return value
+
+    convert.__name__ = kind.__name__
+    return convert
+
+
+def label(prefix: str) -> Callable[[str], str]:
+    def convert(text: str) -> str:
+        text = text.rstrip("/").removeprefix(f"{prefix}-")
+        if not re.fullmatch(r"[^\W_](?:[^\W_]|[+-])*", text):
+            raise argparse.ArgumentTypeError(f"{text!r} is not a label: use letters and digits")
+        return text
+
+    return convert
+
+
+def memory(text: str) -> int:
+    """Bytes, from megabytes or from a number with K, M, G or T."""
+    if not (match := re.fullmatch(r"(\d+\.?\d*)\s*(?:([KMGT])I?B?)?", text.upper())):
+        raise argparse.ArgumentTypeError("give megabytes, or a size such as 8G")
+    return int(float(match[1]) * 1024 ** (1 + "KMGT".index(match[2] or "M")))
+
+
+def _sigma(text: str) -> float | Path:
+    try:
+        float(text)
+    except ValueError:
+        return path(text)
+    return number(float, 1e-30)(text)
+
+
+def add_model_options(group: Any) -> None:
+    group.add_argument(
+        "--model",
+        choices=MODEL_NAMES,
+        default=MODEL_NAMES[0],
+        help="smwatson has dispersion, free water and voxels with no fiber; smdelta is the paper's "
+        "parallel fibers (default: %(default)s)",
+    )
+    group.add_argument("--prior", type=path, metavar="FILE", help="a TOML file of parameter ranges")
+    group.add_argument(
+        "--training-effort",
+        type=number(float, 0.001, 100),
+        default=1.0,
+        metavar="FACTOR",
+        help="scales the length of training for a new protocol (default: %(default)s)",
+    )
+
+
+def add_table_options(group: Any) -> None:
+    group.add_argument(
+        "--shells",
+        type=number(float, 0),
+        nargs="+",
+        default=[],
+        metavar="B",
+        help="use only the shells at these b-values, with the b=0 volumes",
+    )
+    group.add_argument(
+        "--b0-threshold",
+        type=number(float, 0, 300),
+        default=B0_THRESHOLD,
+        metavar="B",
+        help="the highest b-value that counts as b=0 (default: %(default)g)",
+    )
+    group.add_argument(
+        "--bvalue-scaling",
+        choices=("auto", "yes", "no"),
+        default="auto",
+        help="multiply b-values by their vectors' squared lengths; auto stops where that is in "
+        "doubt (default: %(default)s)",
+    )
+
+
+def add_machine_options(group: Any) -> None:
+    group.add_argument(
+        "--nprocs",
+        "--n-cpus",
+        "--nthreads",
+        type=number(int, 1),
+        metavar="N",
+        help="cores to use in all (default: those that the job was given)",
+    )
+    group.add_argument(
+        "--device", default="cpu", help="where torch runs; cuda is untested (default: %(default)s)"
+    )
+    group.add_argument(
+        "--model-dir",
+        type=path,
+        metavar="DIR",
+        help="where trained networks are kept (default: $LFIBIDS_HOME, or else ~/.cache/lfibids)",
+    )
+    group.add_argument(
+        "-v",
+        "--verbose",
+        action="count",
+        default=0,
+        help="log each stage's time; given twice, Nipype's messages too",
+    )
+
+
+def add_fit_options(parser: Parser, inputs: Any) -> None:
+    """All that `lfibids` and `lfibids-fit` share. `inputs` is the group of their own selectors."""
+    add_table_options(inputs)
+    _add_method_options(parser.add_argument_group("method"))
+    _add_noise_options(parser.add_argument_group("noise"))
+    _add_output_options(parser.add_argument_group("output"))
+    _add_running_options(parser.add_argument_group("running"))
+
+
+def _add_method_options(group: Any) -> None:
+    add_model_options(group)
+    for flag, default, metavar, text in (
+        ("--samples", Method.samples, "N", "posterior samples of each voxel"),
+        ("--bootstrap", Method.bootstrap, "N", "bootstrap replicates of each voxel; 0 skips them"),
+        ("--hdr-level", Method.hdr_level, "P", "the probability in each highest density region"),
+        ("--random-seed", Method.seed, "N", "for the samples and the bootstrap"),
+    ):
+        text += " (default: %(default)s)"
+        group.add_argument(flag, type=type(default), default=default, metavar=metavar, help=text)
+
+
+def _add_noise_options(group: Any) -> None:
+    group.add_argument(
+        "--noise-sigma",
+        type=_sigma,
+        metavar="NUMBER|IMAGE",
+        help="the noise's standard deviation in image units, in place of an estimate",
+    )
+    for flag, choices, text in (
+        (
+            "--noise-estimator",
+            NOISE_ESTIMATORS,
+            "residual makes a map from the weighted volumes; b0 is the paper's single value",
+        ),
+        ("--noise-model", NOISE_MODELS, "auto picks from the data, and logs what it picked"),
+        ("--denoise", ("none", "mppca"), "denoise the series before it is fitted"),
+    ):
+        text += " (default: %(default)s)"
+        group.add_argument(flag, choices=choices, default=choices[0], help=text)
+
+
+def _add_output_options(group: Any) -> None:
+    group.add_argument("--save-odf", action="store_true", help="write the ODF's 231 harmonics")
+    group.add_argument(
+        "--save-samples", action="store_true", help="write every posterior sample, which is large"
+    )
+
+
+def _add_running_options(group: Any) -> None:
+    add_machine_options(group)
+    group.add_argument(
+        "--omp-nthreads",
+        type=number(int, 1),
+        metavar="N",
+        help="cores for one subject; the rest take other subjects (default: up to 8)",
+    )
+    group.add_argument(
+        "--mem",
+        "--mem-mb",
+        type=memory,
+        metavar="SIZE",
+        help="memory to use, in MB or as 8G (default: what the job was given)",
+    )
+    group.add_argument(
+        "-w",
+        "--work-dir",
+        type=path,
+        metavar="DIR",
+        help="keep intermediate files here (default: OUTPUT_DIR/.work, removed on success)",
+    )
+    group.add_argument(
+        "--use-plugin", type=path, metavar="FILE", help="a YAML file that names a Nipype plugin"
+    )
+    group.add_argument(
+        "--write-graph", action="store_true", help="write each graph to logs/, for Graphviz"
+    )

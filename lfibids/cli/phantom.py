@@ -1,0 +1,75 @@
+"""`lfibids-phantom`: a simulated BIDS dataset with its truth."""
+
+import argparse
+import logging
+
+from lfibids.cli.command import run_command
+from lfibids.cli.options import Parser, number, path
+from lfibids.cli.train import read_protocol
+from lfibids.errors import UsageError
+from lfibids.settings import MODEL_NAMES, NOISE_MODELS, Selection
+
+
+def build_parser() -> Parser:
+    parser = Parser(
+        "lfibids-phantom",
+        "Write a BIDS dataset of two crossing bundles, with its truth under sourcedata/truth.",
+    )
+    parser.add_argument("output_dir", type=path, metavar="OUTPUT_DIR", help="the dataset to make")
+    parser.add_argument(
+        "--model",
+        choices=MODEL_NAMES,
+        default=MODEL_NAMES[0],
+        help="smwatson adds dispersion, grey matter and CSF (default: %(default)s)",
+    )
+    parser.add_argument(
+        "--noise-model",
+        choices=NOISE_MODELS[1:],
+        default="rician",
+        help="the noise's distribution (default: %(default)s)",
+    )
+    for flag, kind, default, text in (
+        ("--snr", number(float, 0.1), 30, "S0 over σ in white matter"),
+        ("--size", number(int, 16, 256), 40, "voxels along each side of a slice"),
+        ("--slices", number(int, 1, 128), 5, "slices"),
+        ("--subjects", number(int, 1), 1, "subjects, who differ in their noise"),
+        ("--random-seed", number(int, 0), 0, "for the noise"),
+    ):
+        text += " (default: %(default)s)"
+        parser.add_argument(flag, type=kind, default=default, metavar="N", help=text)
+    parser.add_argument(
+        "--bval", type=path, metavar="FILE", help="b-values (default: 60 at 1000 and 60 at 3000)"
+    )
+    parser.add_argument("--bvec", type=path, metavar="FILE", help="the vectors that go with --bval")
+    return parser
+
+
+def main(arguments: list[str] | None = None) -> int:
+    return run_command(build_parser(), _run, arguments)
+
+
+def _run(options: argparse.Namespace) -> int:
+    if bool(options.bval) != bool(options.bvec):
+        raise UsageError("give both --bval and --bvec, or neither")
+    import numpy as np
+
+    from lfibids.io.dataset import describe_dataset
+    from lfibids.io.phantom import write_phantom
+    from lfibids.physics.phantom import make_phantom
+    from lfibids.physics.simulation import add_noise
+    from lfibids.training.protocols import DEMO
+
+    protocol = read_protocol(options.bval, options.bvec, Selection()) if options.bval else DEMO
+    describe_dataset(options.output_dir, "Two crossing bundles", "lfibids-phantom", None)
+    phantom = make_phantom(
+        protocol, options.size, options.slices, parallel=options.model == "smdelta"
+    )
+    clean = np.zeros((*phantom.mask.shape, len(protocol)), np.float32)
+    clean[phantom.mask] = phantom.signal
+    sigma = float(phantom.truth["s0"][phantom.truth["nfibers"] > 0].mean()) / options.snr
+    rng = np.random.default_rng(options.random_seed)
+    for subject in range(1, options.subjects + 1):
+        image = add_noise(rng, clean, sigma, options.noise_model == "rician")
+        write_phantom(options.output_dir, f"{subject:02}", protocol, phantom, image)
+    logging.getLogger(__name__).info("Wrote the phantom to %s", options.output_dir)
+    return 0

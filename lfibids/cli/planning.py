@@ -1,0 +1,75 @@
+"""From parsed options to a run whose own files and folders have been checked."""
+
+import argparse
+import os
+from pathlib import Path
+
+import torch
+
+from lfibids.errors import UsageError
+from lfibids.io.dataset import describe_dataset, refuse_inside, require_writable, write_bidsignore
+from lfibids.io.images import open_image
+from lfibids.io.plugins import read_plugin
+from lfibids.io.priors import read_prior
+from lfibids.resources import available_cpus, available_memory
+from lfibids.settings import Method, Noise, Outputs, Selection, Settings, Training
+from lfibids.training.store import default_folder
+from lfibids.workflows.execution import Plugin
+from lfibids.workflows.participants import Run
+
+_THREADS_A_SUBJECT = 8
+
+
+def plan_run(options: argparse.Namespace, subjects: int, inputs: list[Path]) -> Run:
+    """`inputs` are the datasets that are read, and never written to; the last is the source."""
+    output = options.output_dir
+    cpus = options.nprocs or available_cpus()
+    threads = min(options.omp_nthreads or max(_THREADS_A_SUBJECT, cpus // subjects), cpus)
+    # Under a read-only HOME, the networks go beside the results.
+    folders = (options.model_dir or Path(os.path.abspath(default_folder())), output / "networks")
+    settings = Settings(
+        Method(options.samples, options.bootstrap, options.hdr_level, options.random_seed),
+        Selection(options.b0_threshold, tuple(options.shells), options.bvalue_scaling),
+        Noise(options.noise_sigma, options.noise_estimator, options.noise_model, options.denoise),
+        Training(options.model, options.prior, folders, options.training_effort),
+        Outputs(options.save_odf, options.save_samples),
+        threads,
+        checked_device(options.device),
+    )
+    read_prior(options.prior)
+    if isinstance(options.noise_sigma, Path):
+        open_image(options.noise_sigma)
+    memory, plugin = options.mem or available_memory(), None
+    if options.use_plugin:
+        name, arguments = read_plugin(options.use_plugin)
+        limits = {"n_procs": cpus, "memory_gb": memory / 2**30, "raise_insufficient": False}
+        plugin = Plugin(name, limits | arguments if name == "MultiProc" else arguments)
+
+    refuse_inside(output, inputs, "the output folder")
+    refuse_inside(folders[0], inputs, "the folder of networks")
+    if options.work_dir:
+        refuse_inside(options.work_dir, inputs, "the work folder")
+        require_writable(options.work_dir)
+    name = "lfibids: fiber-specific microstructure"
+    describe_dataset(output, name, "lfibids", inputs[-1] if inputs else None)
+    write_bidsignore(output)
+    return Run(
+        output,
+        settings,
+        processes=max(1, cpus // threads),
+        memory=memory,
+        work=options.work_dir,
+        plugin=plugin,
+        merge_runs=getattr(options, "merge_runs", False),
+        write_graph=options.write_graph,
+        verbosity=options.verbose,
+    )
+
+
+def checked_device(device: str) -> str:
+    try:
+        torch.zeros(1, device=device).cpu()
+    except (RuntimeError, AssertionError, ImportError) as error:
+        reason = str(error).split("\n")[0][:120]
+        raise UsageError(f"torch cannot use --device {device} ({reason}). Use cpu") from error
+    return device

@@ -1,0 +1,39 @@
+"""One thin Nipype interface for each stage.
+
+They chain through two fields: `voxels`, the files of the masked arrays made so far, and `record`,
+a file with the scan's protocol, grid and warnings.
+"""
+
+import os
+
+# Nipype would otherwise ask the network whether it is up to date.
+os.environ.setdefault("NIPYPE_NO_ET", "1")
+
+from lfibids.interfaces.derivatives import WriteDerivatives
+from lfibids.interfaces.loading import LoadDwi
+from lfibids.interfaces.networks import ObtainNetworks
+from lfibids.interfaces.noise import Denoise, EstimateNoise
+from lfibids.interfaces.stages import (
+    Bootstrap,
+    Demix,
+    EstimateOdf,
+    FindHdrs,
+    FitHarmonics,
+    RefineFibers,
+    SamplePosterior,
+)
+
+__all__ = [
+    "Bootstrap",
+    "Demix",
+    "Denoise",
+    "EstimateNoise",
+    "EstimateOdf",
+    "FindHdrs",
+    "FitHarmonics",
+    "LoadDwi",
+    "ObtainNetworks",
+    "RefineFibers",
+    "SamplePosterior",
+    "WriteDerivatives",
+]

@@ -1,0 +1,71 @@
+"""What all our interfaces share."""
+
+import json
+from collections.abc import Collection, Mapping
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from nipype.interfaces.base import (
+    BaseInterfaceInputSpec,
+    File,
+    SimpleInterface,
+    TraitedSpec,
+    traits,
+)
+
+from lfibids.errors import explain
+from lfibids.io.arrays import load_arrays, save_arrays
+from lfibids.io.record import Record
+from lfibids.version import __version__
+
+FAILURE = "failure.json"
+
+
+class Inputs(BaseInterfaceInputSpec):
+    # Nipype sets `num_threads` from a node's `n_procs`. Results do not depend on it.
+    num_threads = traits.Int(1, usedefault=True, nohash=True, desc="threads to work on")
+    version = traits.Str(__version__, usedefault=True, desc="keeps out another version's cache")
+
+
+class ChainInputs(Inputs):
+    record = File(exists=True, mandatory=True, desc="the scan's protocol, grid and warnings")
+    voxels = traits.List(File(exists=True), mandatory=True, desc="the masked arrays so far")
+
+
+class ChainOutputs(TraitedSpec):
+    record = File(exists=True, desc="the scan's protocol, grid and warnings")
+    voxels = traits.List(File(exists=True), desc="the masked arrays so far")
+
+
+class Step(SimpleInterface):
+    """An interface whose `work` runs in its node's folder."""
+
+    output_spec: type = ChainOutputs
+
+    def work(self, folder: Path) -> None:
+        raise NotImplementedError
+
+    def _run_interface(self, runtime: Any) -> Any:
+        folder = Path(runtime.cwd)
+        try:
+            self.work(folder)
+        except Exception as error:
+            # Nipype keeps only a traceback's text, and a cluster keeps it on another machine.
+            if known := explain(error):
+                with suppress(OSError):
+                    (folder / FAILURE).write_text(json.dumps([known.exit_code, str(known)]))
+            raise
+        return runtime
+
+    def _arrays(self, names: Collection[str] | None = None) -> dict[str, np.ndarray]:
+        return load_arrays(self.inputs.voxels, names, self.inputs.num_threads)
+
+    def _pass_on(
+        self, folder: Path, arrays: Mapping[str, np.ndarray], record: Record | None = None
+    ) -> None:
+        saved = save_arrays(folder, arrays, self.inputs.num_threads)
+        self._results["voxels"] = [*getattr(self.inputs, "voxels", []), *map(str, saved)]
+        path = record.save(folder / "record.json") if record else self.inputs.record
+        self._results["record"] = str(path)

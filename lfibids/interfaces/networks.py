@@ -1,0 +1,55 @@
+"""Getting networks for a scan's protocol."""
+
+import logging
+from pathlib import Path
+from typing import Any
+
+from nipype.interfaces.base import File, TraitedSpec, traits
+
+from lfibids.interfaces.base import Inputs, Step
+from lfibids.io.priors import read_prior
+from lfibids.io.record import Record
+from lfibids.physics.model import Model
+from lfibids.physics.models import get_model
+from lfibids.settings import MODEL_NAMES
+from lfibids.training.store import Store, default_folder
+
+logger = logging.getLogger(__name__)
+
+
+class ModelInputs(Inputs):
+    model = traits.Enum(*MODEL_NAMES, usedefault=True, desc="the tissue model")
+    prior = File(exists=True, desc="a TOML file of ranges; else the defaults")
+
+
+def model_of(inputs: Any) -> Model:
+    return get_model(inputs.model, read_prior(Path(inputs.prior) if inputs.prior else None))
+
+
+class _NetworksInputs(ModelInputs):
+    record = File(exists=True, mandatory=True, desc="the scan's protocol, grid and warnings")
+    folders = traits.List(traits.Str, usedefault=True, desc="of the store; else the default one")
+    effort = traits.Float(1.0, usedefault=True, desc="scales the length of training")
+    device = traits.Str("cpu", usedefault=True, desc="for torch")
+
+
+class _NetworksOutputs(TraitedSpec):
+    networks = File(exists=True, desc="the trained networks")
+
+
+class ObtainNetworks(Step):
+    """Find the protocol's networks in the store, or train them and put them there."""
+
+    input_spec = _NetworksInputs
+    output_spec = _NetworksOutputs
+    _always_run = True  # the store lies outside Nipype's cache
+
+    def work(self, folder: Path) -> None:
+        inputs = self.inputs
+        store = Store([*map(Path, inputs.folders)] or [default_folder()], inputs.device)
+        protocol = Record.load(inputs.record).protocol
+        trained = store.obtain(
+            model_of(inputs), protocol, effort=inputs.effort, threads=inputs.num_threads
+        )
+        logger.info("Using the networks in %s", trained.path)
+        self._results["networks"] = str(trained.path)

@@ -1,0 +1,79 @@
+"""The noise level, and denoising."""
+
+import logging
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+from nipype.interfaces.base import File, isdefined, traits
+from scipy.ndimage import binary_dilation, find_objects
+
+from lfibids.inference.denoise import denoise
+from lfibids.inference.noise_level import estimate_noise
+from lfibids.interfaces.base import ChainInputs, Step
+from lfibids.interfaces.loading import SeriesInputs, acquisition_of
+from lfibids.interfaces.networks import ModelInputs, model_of
+from lfibids.io.images import read_sigma
+from lfibids.io.record import Record
+from lfibids.io.text import blaming
+from lfibids.settings import NOISE_ESTIMATORS, NOISE_MODELS
+
+logger = logging.getLogger(__name__)
+
+
+class _NoiseInputs(ChainInputs, ModelInputs):
+    sigma = traits.Either(traits.Float, File(exists=True), desc="σ in image units; else estimated")
+    estimator = traits.Enum(*NOISE_ESTIMATORS, usedefault=True, desc="how σ is estimated")
+    noise_model = traits.Enum(*NOISE_MODELS, usedefault=True, desc="the noise's distribution")
+    reason = traits.Str(desc="why `noise_model` was chosen, if the user did not choose it")
+    source = traits.Str("the scan", usedefault=True, nohash=True, desc="names the scan in errors")
+
+
+class EstimateNoise(Step):
+    """Find σ, the reference signal and the noise model, and flag unusable voxels."""
+
+    input_spec = _NoiseInputs
+
+    def work(self, folder: Path) -> None:
+        inputs, record = self.inputs, Record.load(self.inputs.record)
+        arrays = self._arrays(("signal", "index"))
+        mask = record.mask(arrays["index"])
+        sigma = inputs.sigma if isdefined(inputs.sigma) else None
+        if isinstance(sigma, str):
+            sigma = read_sigma(Path(sigma), record.grid)[mask]
+        with blaming(inputs.source):
+            noise = estimate_noise(
+                model_of(inputs),
+                record.protocol,
+                arrays["signal"],
+                mask,
+                sigma=sigma,
+                estimator=inputs.estimator,
+                noise_model=inputs.noise_model,
+                threads=inputs.num_threads,
+            )
+        reason, snr = inputs.reason or noise.reason, 1 / np.median(noise.voxels["noise"])
+        logger.info("Median SNR at b=0 is %.0f. Noise is %s: %s", snr, noise.model, reason)
+        self._pass_on(
+            folder, noise.voxels, replace(record, noise_model=noise.model, noise_reason=reason)
+        )
+
+
+class _DenoiseInputs(ChainInputs, SeriesInputs):
+    pass
+
+
+class Denoise(Step):
+    """Replace the signal with its MP-PCA estimate. Patches reach past the mask, into the image."""
+
+    input_spec = _DenoiseInputs
+
+    def work(self, folder: Path) -> None:
+        mask = Record.load(self.inputs.record).mask(self._arrays(["index"])["index"])
+        (box,) = find_objects(binary_dilation(mask, iterations=4).astype(np.uint8))
+        inside = np.zeros_like(mask)
+        inside[box] = True
+        image = acquisition_of(self.inputs).read(inside, matched=mask)[0]
+        with blaming(*self.inputs.dwi):
+            signal = denoise(image.reshape(*mask[box].shape, -1), mask[box])
+        self._pass_on(folder, {"signal": signal})

@@ -1,0 +1,113 @@
+"""The stages between the noise level and the maps."""
+
+import logging
+import time
+from pathlib import Path
+from typing import Any
+
+from nipype.interfaces.base import File, traits
+
+from lfibids.inference.batches import map_batches
+from lfibids.inference.stages import Stages
+from lfibids.interfaces.base import ChainInputs, Step
+from lfibids.io.record import Record
+from lfibids.progress import progress
+from lfibids.settings import Method
+from lfibids.training.archive import load_networks
+
+logger = logging.getLogger(__name__)
+
+_NOISE = ("noise", "noise_flags")
+_SIGNAL = (*_NOISE, "signal", "reference")
+_FIBERS = ("count", "directions", "mean_scores", "curve_scores")
+POSTERIOR = (*_NOISE, *_FIBERS, "count_probability", "widths", "shell_means", "decrements")
+
+
+class StageInputs(ChainInputs):
+    networks = File(exists=True, mandatory=True, desc="the trained networks")
+    device = traits.Str("cpu", usedefault=True, desc="for torch")
+
+
+class _RandomInputs(StageInputs):
+    seed = traits.Int(Method.seed, usedefault=True, desc="the random seed")
+
+
+class _BootstrapInputs(_RandomInputs):
+    bootstrap = traits.Int(Method.bootstrap, usedefault=True, desc="replicates of each voxel")
+
+
+class _SampleInputs(_RandomInputs):
+    samples = traits.Int(Method.samples, usedefault=True, desc="posterior samples of each voxel")
+
+
+class _HdrInputs(_SampleInputs):
+    hdr_level = traits.Float(Method.hdr_level, usedefault=True, desc="each region's probability")
+
+
+def stages_of(inputs: Any, method: Method) -> Stages:
+    record = Record.load(inputs.record)
+    networks = load_networks(Path(inputs.networks), inputs.device).networks
+    return Stages(networks, record.protocol, record.noise_model == "rician", method)
+
+
+class _Stage(Step):
+    """Applies the method of `Stages` called `stage` to the arrays that it `needs`."""
+
+    input_spec: type = StageInputs
+    stage: str
+    needs: tuple[str, ...]
+
+    def work(self, folder: Path) -> None:
+        start, given = time.monotonic(), self.inputs.trait_get()
+        chosen = {name: given[name] for name in vars(Method()) if name in given}
+        stage = getattr(stages_of(self.inputs, Method(**chosen)), self.stage)
+        voxels, label = self._arrays(self.needs), type(self).__name__
+        with progress(label, len(voxels["noise"]), "voxels") as advance:
+            arrays = map_batches(stage, voxels, threads=self.inputs.num_threads, advance=advance)
+        self._pass_on(folder, arrays)
+        logger.debug("%s took %.1f s", label, time.monotonic() - start)
+
+
+class FitHarmonics(_Stage):
+    """Fit regularised spherical harmonics to every shell."""
+
+    stage, needs = "fit_harmonics", _SIGNAL
+
+
+class EstimateOdf(_Stage):
+    """Run the ODF network, and take the fiber count and the ODF's peaks from it."""
+
+    stage, needs = "estimate_odf", (*_NOISE, "scores")
+
+
+class RefineFibers(_Stage):
+    """Move the peaks to fit the signal."""
+
+    stage, needs = "refine_fibers", (*_SIGNAL, "count", "peaks", "widths")
+
+
+class Bootstrap(_Stage):
+    """Find each fiber's detection rate and angular dispersion."""
+
+    input_spec = _BootstrapInputs
+    stage, needs = "bootstrap", (*_NOISE, *_FIBERS)
+
+
+class Demix(_Stage):
+    """Part the signal into one centred, monotone curve for each fiber and shell."""
+
+    stage, needs = "demix", (*_SIGNAL, "count", "directions")
+
+
+class SamplePosterior(_Stage):
+    """Sample the mixture density network, for the posterior mean, the MAP and the misfit."""
+
+    input_spec = _SampleInputs
+    stage, needs = "sample_posterior", (*_SIGNAL, *POSTERIOR)
+
+
+class FindHdrs(_Stage):
+    """Find each parameter's highest density region."""
+
+    input_spec = _HdrInputs
+    stage, needs = "find_hdrs", POSTERIOR

@@ -1,0 +1,1 @@
+"""Finding, reading and writing files. The only code that knows their names."""

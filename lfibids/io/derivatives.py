@@ -1,0 +1,101 @@
+"""The names of one fit's outputs, and writing them."""
+
+import json
+import shutil
+from collections.abc import Mapping
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from glob import escape
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from lfibids.atomic import PARTIAL, write_text
+from lfibids.io.nifti import NiftiWriter
+from lfibids.io.scans import Scan, parse_name
+from lfibids.io.sidecars import describe
+from lfibids.physics.model import Model
+
+
+@dataclass(frozen=True)
+class FitFiles:
+    """The files of one scan fitted with one model. `source` is the scan's entities, as text."""
+
+    folder: Path
+    source: str
+    model: str
+
+    @classmethod
+    def of(cls, output: Path, scan: Scan, model: str) -> "FitFiles":
+        return cls(output / scan.folder, scan.name, model)
+
+    def path(self, ending: str) -> Path:
+        return self.folder / f"{self.source}_model-{self.model}_{ending}"
+
+    def map(self, name: str) -> Path:
+        """The map named `param` or `param_desc`."""
+        return self.path(f"param-{name.replace('_', '_desc-')}_dwimap.nii.gz")
+
+    @property
+    def mask(self) -> Path:
+        return self.folder / f"{self.source}_desc-{self.model}_mask.nii.gz"
+
+    @property
+    def fixels(self) -> Path:
+        return self.path("fixels")
+
+    def names(self) -> list[str]:
+        """The maps that exist."""
+        found = self.folder.glob(escape(self.path("param-").name) + "*_dwimap.nii.gz")
+        entities = (parse_name(path.name)[0] for path in sorted(found))
+        return ["_".join(own[key] for key in ("param", "desc") if key in own) for own in entities]
+
+    def clear(self) -> None:
+        """Remove an earlier fit, whose maps could order the fibers differently from the new one's,
+        and whatever a killed run left half written."""
+        own = escape(self.path("").name)
+        for path in (*self.folder.glob(f"{own}*"), *self.folder.glob(f"{PARTIAL}*-{own}*")):
+            if path.name.endswith("_fixels"):
+                shutil.rmtree(path)
+            elif path.name.endswith(_OUR_ENDINGS):
+                path.unlink()
+
+
+_OUR_ENDINGS = ("_dwimap.nii.gz", "_dwimap.json")
+
+
+def sidecar_of(path: Path) -> Path:
+    return path.with_name(f"{path.name.split('.')[0]}.json")
+
+
+def write_json(path: Path, content: Mapping[str, Any]) -> Path:
+    return write_text(path, json.dumps(content, indent=2, allow_nan=False) + "\n")
+
+
+def write_maps(
+    files: FitFiles,
+    writer: NiftiWriter,
+    model: Model,
+    maps: Mapping[str, np.ndarray],
+    shared: Mapping[str, Any],
+    threads: int = 1,
+) -> list[Path]:
+    """Write each map with its sidecar, which also holds the fields in `shared`."""
+
+    def write(name: str) -> Path:
+        path = files.map(name)
+        write_json(sidecar_of(path), {**describe(model, name), **shared})
+        writer.write(path, maps[name])
+        return path
+
+    with ThreadPoolExecutor(threads) as pool:
+        return list(pool.map(write, maps))
+
+
+def write_mask(files: FitFiles, writer: NiftiWriter, voxels: int, sources: list[str]) -> None:
+    writer.write(files.mask, np.ones(voxels, np.uint8))
+    description = "The voxels that were fitted"
+    write_json(
+        sidecar_of(files.mask), {"Type": "Brain", "Description": description, "Sources": sources}
+    )

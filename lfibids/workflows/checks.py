@@ -1,0 +1,68 @@
+"""Checking all of a subject's input before anything is trained or fitted."""
+
+import logging
+from collections import deque
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from lfibids.errors import NothingMatchedError
+from lfibids.io.acquisition import is_b0_only, open_acquisition
+from lfibids.io.images import read_mask, read_sigma
+from lfibids.io.merging import merge_runs
+from lfibids.io.priors import read_prior
+from lfibids.io.scans import Scan
+from lfibids.io.text import blaming
+from lfibids.physics.models import get_model
+from lfibids.settings import Settings
+from lfibids.training.store import check_reach
+
+logger = logging.getLogger(__name__)
+
+_RAW = (
+    "The input is raw: motion and eddy currents were not corrected, and they bias every map. "
+    "Preprocess it, for instance with QSIPrep"
+)
+
+
+def prepare_scans(scans: list[Scan], settings: Settings, *, merge: bool) -> list[Scan]:
+    """The scans that can be fitted, merged if asked, with the warnings that they carry."""
+    kept = []
+    for scan in scans:
+        if is_b0_only(scan.series[0], settings.selection):
+            logger.info("Skipping %s: it holds b=0 volumes alone", scan.series[0].dwi)
+        else:
+            raw = (_RAW,) if scan.preprocessed is False else ()
+            kept.append(replace(scan, notes=scan.notes + raw))
+    if scans and not kept:
+        raise NothingMatchedError(
+            f"{scans[0].series[0].bval} has no b above {settings.selection.b0_threshold:g}, "
+            "and there is no other series. Check the file and --b0-threshold"
+        )
+    return merge_runs(kept) if merge else kept
+
+
+def check_scan(scan: Scan, settings: Settings, *, read_through: bool) -> int:
+    """Raise what fitting would, and return the bytes of memory that it will need.
+
+    `read_through` also decodes the images, which a scan that is loaded next does not need.
+    """
+    acquisition = open_acquisition(scan.series, settings.selection)
+    grid, protocol = acquisition.grid, acquisition.protocol
+    with blaming(scan.series[0].bval):
+        check_reach(
+            get_model(settings.training.model, read_prior(settings.training.prior)), protocol
+        )
+    cells = int(np.prod(grid.shape))
+    voxels = int(read_mask(scan.mask, grid, []).sum()) if scan.mask else cells // 3
+    if isinstance(settings.noise.sigma, Path):
+        read_sigma(settings.noise.sigma, grid)
+    for image in acquisition.images if read_through else ():
+        deque(image.read(), maxlen=0)
+
+    outputs = settings.outputs
+    each = 4 * len(protocol) + 2600 + 924 * outputs.save_odf
+    each += 6 * settings.method.samples * outputs.save_samples
+    denoising = 40 * len(protocol) * min(cells, 3 * voxels) * (settings.noise.denoise == "mppca")
+    return (700 + 100 * settings.threads) * 2**20 + max(voxels * each, denoising) + 30 * cells

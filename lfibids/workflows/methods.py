@@ -1,0 +1,70 @@
+"""The sentences that each graph adds to the methods text, and the works that they cite."""
+
+import re
+from typing import Any
+
+from lfibids.io.scans import Scan
+from lfibids.physics.models import MODELS
+from lfibids.settings import Noise, Settings
+from lfibids.version import __version__
+
+_REFERENCES = {
+    "Consagra et al., 2025": "Consagra W, Ning L, Rathi Y. A deep learning approach to multi-fiber "
+    "parameter estimation and uncertainty quantification in diffusion MRI. Medical Image Analysis, "
+    "2025. doi:10.1016/j.media.2025.103537",
+    "Gorgolewski et al., 2011": "Gorgolewski K, et al. Nipype: a flexible, lightweight and "
+    "extensible neuroimaging data processing framework in Python. Frontiers in Neuroinformatics, "
+    "2011. doi:10.3389/fninf.2011.00013",
+    "Garyfallidis et al., 2014": "Garyfallidis E, et al. Dipy, a library for the analysis of "
+    "diffusion MRI data. Frontiers in Neuroinformatics, 2014. doi:10.3389/fninf.2014.00008",
+    "Veraart et al., 2016": "Veraart J, et al. Denoising of diffusion MRI using random matrix "
+    "theory. NeuroImage, 2016. doi:10.1016/j.neuroimage.2016.08.016",
+}
+
+
+def methods_text(workflow: Any) -> str:
+    """Markdown: one paragraph from the graph's own sentences, and its references."""
+    text = (
+        f"Fiber-specific microstructure was estimated with lfibids {__version__}, which builds on "
+        "the method of Consagra et al., 2025 and runs on Nipype (Gorgolewski et al., 2011). "
+    ) + workflow.visit_desc()
+    cited = [f"- {entry}" for key, entry in _REFERENCES.items() if key in text]
+    return "\n\n".join([re.sub(r"\s+", " ", text).strip(), "\n".join(cited)]) + "\n"
+
+
+def describe_noise(scan: Scan, noise: Noise) -> str:
+    text = "" if scan.mask else "A brain mask was computed from the diffusion signal. "
+    if noise.sigma is not None:
+        text += "The noise level was supplied. "
+    elif noise.estimator == "b0":
+        text += "The noise level was estimated from the variance of the normalised b=0 volumes. "
+    else:
+        text += "A map of the noise level was estimated from spherical-harmonic residuals. "
+    if noise.denoise == "mppca":
+        text += (
+            "The series was then denoised by MP-PCA (Veraart et al., 2016) in DIPY "
+            "(Garyfallidis et al., 2014). "
+        )
+    return text
+
+
+def describe_fibers(settings: Settings) -> str:
+    text = (
+        "A rotation-equivariant network, trained on simulations of the protocol, turned each "
+        "voxel's regularised spherical harmonics into a fiber orientation distribution and a fiber "
+        "count. Its peaks were refined against the signal. "
+    )
+    if replicates := settings.method.bootstrap:
+        text += f"Their uncertainty came from {replicates} parametric bootstrap replicates. "
+    return text
+
+
+def describe_microstructure(settings: Settings) -> str:
+    model, method = MODELS[settings.training.model], settings.method
+    prior = "a study-specific" if settings.training.prior else "the default"
+    return (
+        "The signal was demixed into one monotone curve for each fiber and shell. From these a "
+        f"mixture density network drew {method.samples} posterior samples of {model.description} "
+        f"({model.name}) under {prior} prior, summarised by their means and their "
+        f"{100 * method.hdr_level:g}% highest density regions. "
+    )
