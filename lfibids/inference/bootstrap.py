@@ -80,7 +80,7 @@ def _tally(
                 a, b = directions[v, i], peaks[r, p]
                 cosines[i, p] = abs(a[0] * b[0] + a[1] * b[1] + a[2] * b[2])
         for _ in range(min(count[v], found[r])):
-            i, p = divmod(cosines.argmax(), MAX_FIBERS)
+            i, p = divmod(int(cosines.argmax()), MAX_FIBERS)
             cosines[i], cosines[:, p] = -1, -1
             hits[v, i] += 1
             for d in range(3):

@@ -15,6 +15,7 @@ from lfibids.physics.sphere import hemisphere
 
 _MOST_VOXELS = 20_000
 _FEWEST_VOXELS = 100
+_SIGNS = ((1, 1, 1), (-1, 1, 1), (1, -1, 1), (1, 1, -1))  # two flips are the same as the third
 _CLEARLY = 0.92  # the ratio of errors below which another arrangement is better
 
 
@@ -66,8 +67,7 @@ def arrangements(
     blind = moments.sum(0) * (share / (share.sum() + 1e-30))[:, None, None]
 
     errors = {}
-    for order, signs in product(permutations(range(3)), product([1], [1, -1], [1, -1])):
-        signs = signs if sum(signs) > 0 else tuple(-sign for sign in signs)
+    for order, signs in product(permutations(range(3)), _SIGNS):
         along = (axes[:, order] * signs) @ frame.T @ (affine[:3, seen] / spacing)
         name = ", ".join("-" * (sign < 0) + "xyz"[i] for i, sign in zip(order, signs, strict=True))
         found, expected = (

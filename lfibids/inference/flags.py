@@ -58,3 +58,8 @@ def judge_fit(
     slack = np.hypot(1, _MODEL_ERROR / noise)
     fits = (misfit < _MAX_MISFIT * slack) & (np.abs(residual).max(1) < _MAX_RESIDUAL * slack)
     return misfit, ~fits
+
+
+def doubtful(voxels: Arrays) -> np.ndarray:
+    """Where the model or the training does not hold, so that no interval can be trusted."""
+    return voxels["poor_fit"] | voxels["too_noisy"]

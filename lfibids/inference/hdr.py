@@ -69,7 +69,7 @@ def _intervals(samples: np.ndarray, level: float, intervals: np.ndarray, work: n
     for x in samples:
         mass[np.uint32(min((x - low) / step, top))] += np.float32(1)
     # The kernel is not reflected at the ends, so a flat posterior is trimmed there, not riddled.
-    spread = np.sqrt(max(square / size - (total / size) ** 2, 0))
+    spread = np.sqrt(abs(square / size - (total / size) ** 2))
     reach = min(max(1.9 * spread * size**-0.2 / step, 1.5), _REACH + 1)
     for shift in range(-int(reach - 1e-3), int(reach - 1e-3) + 1):
         weight, source = np.float32((1 - (shift / reach) ** 2) ** 2), padded[_REACH + shift :]

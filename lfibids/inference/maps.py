@@ -3,7 +3,7 @@
 import numpy as np
 
 from lfibids.inference.batches import Arrays
-from lfibids.inference.flags import POOR_FIT, UNUSABLE
+from lfibids.inference.flags import POOR_FIT, UNUSABLE, doubtful
 from lfibids.inference.posterior import HDR_SUMMARIES
 from lfibids.physics.model import MAX_FIBERS, Model
 
@@ -33,13 +33,12 @@ def assemble_maps(model: Model, voxels: Arrays) -> Arrays:
     for name in {"dr", "ad"} & set(voxels):
         maps[name] = np.where(absent, np.nan, reorder(voxels[name], order))
 
-    # Where the model or the training does not hold, the data narrow nothing that can be trusted.
-    doubtful = poor | voxels["too_noisy"]
+    widened = doubtful(voxels)
     for name, quantity in (model.fiber_quantities | model.voxel_quantities).items():
         for desc in ("mean", "map", *HDR_SUMMARIES):
             values = voxels[f"{name}_{desc}"]
             maps[f"{name}_{desc}"] = reorder(values, order) if values.ndim == 2 else values.copy()
         for desc, whole in zip(HDR_SUMMARIES, (*quantity.range, 1, 1), strict=True):
             values = maps[f"{name}_{desc}"]
-            values[doubtful] = np.where(np.isnan(values[doubtful]), np.nan, whole)
+            values[widened] = np.where(np.isnan(values[widened]), np.nan, whole)
     return maps | {f"{name}_voxel": voxels[f"{name}_voxel"] for name in model.fiber_quantities}

@@ -23,10 +23,10 @@ HDR_SUMMARIES = ("hdrlow", "hdrhigh", "hdrsize", "hdrmodes")
 
 
 class Samples(NamedTuple):
-    """Draws (voxel, sample, ...) for the voxels `rows` of a batch, which have `count` fibers."""
+    """Draws (voxel, sample, ...) for the voxels `rows` of a batch, which have as many `fibers`."""
 
     rows: np.ndarray
-    count: int
+    fibers: int
     coordinates: Coordinates
     parameters: Parameters
 

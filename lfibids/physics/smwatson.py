@@ -25,7 +25,7 @@ class SmWatson(SmDelta):
     counts = (0, 1, 2, 3)
     voxel_coordinates = 1
     fiber_coordinates = 5
-    lobe_limit = 0.45
+    lobe_limit = 0.6
 
     @property
     def fiber_quantities(self) -> dict[str, Quantity]:

@@ -6,6 +6,7 @@ import os
 import tempfile
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass
+from glob import glob
 from pathlib import Path
 
 import numpy as np
@@ -28,7 +29,7 @@ from lfibids.training.train import Schedule, train, untrained
 logger = logging.getLogger(__name__)
 
 SHIPPED = Path(__file__).parent / "networks"
-FROM_STARTER = Schedule(odf_steps=300, mdn_steps=500, rate=6e-4)
+FROM_STARTER = Schedule(odf_steps=200, mdn_steps=300, rate=3e-4)
 FROM_OTHER_PRIOR = Schedule(odf_steps=1200, mdn_steps=2000, rate=2e-3)
 FROM_NOTHING = Schedule(odf_steps=4000, mdn_steps=7000, rate=3e-3)
 _LEAST_COVERAGE = 0.9
@@ -87,10 +88,9 @@ class Store:
     ) -> Trained | None:
         usable = []
         for folder in (SHIPPED, *self.folders):
-            paths = (
-                sorted(folder.glob(f"{_stem(model)}_*.npz")) if os.access(folder, os.R_OK) else []
-            )
-            for path in (path for path in paths if path not in reported):
+            # Unlike Path.glob, this finds nothing in a folder that may not be read.
+            names = sorted(glob(f"{_stem(model)}_*.npz", root_dir=folder))
+            for path in (folder / name for name in names if folder / name not in reported):
                 try:
                     trained = load_networks(path, self.device)
                 except DataError as error:
