@@ -68,11 +68,24 @@ class Training:
 
 
 @dataclass(frozen=True)
+class Space:
+    """A template, and the image that gives its grid."""
+
+    name: str
+    resolution: int
+    template: Path
+
+
+@dataclass(frozen=True)
 class Outputs:
     """What is written beside the maps."""
 
     save_odf: bool = False
     save_samples: bool = False
+    spaces: tuple[Space, ...] = ()
+    tracts: tuple[Path, ...] = ()
+    max_streamlines: int = 300
+    tractography: bool = False
 
 
 @dataclass(frozen=True)

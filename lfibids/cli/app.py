@@ -8,7 +8,7 @@ from lfibids.cli.command import run_command
 from lfibids.cli.options import Parser, add_fit_options, label, path
 from lfibids.errors import AnalysisLevelError, MissingInputError, NothingMatchedError
 
-LEVELS = ("participant",)
+LEVELS = ("participant", "group")
 
 
 def build_parser() -> Parser:
@@ -22,7 +22,7 @@ def build_parser() -> Parser:
     parser.add_argument(
         "analysis_level",
         metavar="{" + ",".join(LEVELS) + "}",
-        help="participant fits each scan",
+        help="participant fits each scan; group gathers the fits in OUTPUT_DIR",
     )
     inputs = parser.add_argument_group("input")
     inputs.add_argument(
@@ -81,6 +81,8 @@ def _run(options: argparse.Namespace) -> int:
         )
     if not options.bids_dir.is_dir():
         raise MissingInputError(f"{options.bids_dir} is not a folder. Check the path")
+    if options.analysis_level == "group" or options.reports_only:
+        return _gather(options)
     from lfibids.io.bids import read_filters
 
     dataset, filters = _open_dataset(options), read_filters(options.bids_filter_file)
@@ -98,6 +100,15 @@ def _run(options: argparse.Namespace) -> int:
     run = plan_run(options, len(labels), [options.bids_dir, dataset.root])
     find = partial(dataset.scans, sessions=options.session_label, filters=filters)
     return run_participants(run, labels, find)
+
+
+def _gather(options: argparse.Namespace) -> int:
+    from lfibids.workflows.reporting import gather_group, rebuild_reports
+
+    output, labels = options.output_dir, options.participant_label
+    if options.analysis_level == "participant":
+        return rebuild_reports(output, labels)
+    return gather_group(output, labels, options.session_label, page=not options.no_report)
 
 
 def _open_dataset(options: argparse.Namespace) -> Any:

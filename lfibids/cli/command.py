@@ -5,6 +5,7 @@ import logging
 import sys
 from collections.abc import Callable
 
+from lfibids.cli.container import precompiled
 from lfibids.cli.options import Parser
 from lfibids.errors import explain
 from lfibids.logs import start_logging
@@ -20,7 +21,8 @@ def run_command(
     try:
         options = parser.parse(sys.argv[1:] if arguments is None else arguments)
         start_logging(getattr(options, "verbose", 0))
-        return work(options)
+        with precompiled():
+            return work(options)
     except KeyboardInterrupt:
         logging.getLogger(__name__).error("Interrupted. The same command resumes the run")
         return _INTERRUPTED

@@ -46,7 +46,10 @@ def _run(options: argparse.Namespace) -> int:
     from lfibids.cli.planning import plan_run
     from lfibids.io.layouts import loose_scan
     from lfibids.workflows.participants import run_participants
+    from lfibids.workflows.reporting import rebuild_reports
 
+    if options.reports_only:
+        return rebuild_reports(options.output_dir, [])
     files = options.dwi, options.bval, options.bvec, options.mask
     scan = loose_scan(*files, options.participant_label, options.bvec_frame)
     return run_participants(plan_run(options, 1, []), [scan.entities["sub"]], lambda _: [scan])

@@ -9,7 +9,14 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from lfibids.errors import UsageError
-from lfibids.settings import B0_THRESHOLD, MODEL_NAMES, NOISE_ESTIMATORS, NOISE_MODELS, Method
+from lfibids.settings import (
+    B0_THRESHOLD,
+    MODEL_NAMES,
+    NOISE_ESTIMATORS,
+    NOISE_MODELS,
+    Method,
+    Outputs,
+)
 from lfibids.version import __version__
 
 
@@ -187,6 +194,36 @@ def _add_output_options(group: Any) -> None:
     group.add_argument("--save-odf", action="store_true", help="write the ODF's 231 harmonics")
     group.add_argument(
         "--save-samples", action="store_true", help="write every posterior sample, which is large"
+    )
+    group.add_argument(
+        "--output-spaces",
+        nargs="+",
+        default=[],
+        metavar="SPACE",
+        help="also write the voxel-level maps in these TemplateFlow spaces, such as "
+        "MNI152NLin2009cAsym:res-2; a missing template is downloaded",
+    )
+    group.add_argument(
+        "--tracts",
+        type=path,
+        nargs="+",
+        default=[],
+        metavar="FILE",
+        help="bundles (.tck, .trk, .trx) to infer along, or folders that pyAFQ or QSIRecon wrote",
+    )
+    group.add_argument(
+        "--max-streamlines",
+        type=number(int, 1, 10_000),
+        default=Outputs.max_streamlines,
+        metavar="N",
+        help="how many streamlines of each bundle are drawn for inference (default: %(default)s)",
+    )
+    group.add_argument(
+        "--tractography", action="store_true", help="track the whole brain deterministically"
+    )
+    group.add_argument("--no-report", action="store_true", help="write no HTML report")
+    group.add_argument(
+        "--reports-only", action="store_true", help="rebuild the reports from OUTPUT_DIR, and stop"
     )
 
 

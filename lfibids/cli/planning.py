@@ -7,10 +7,12 @@ from pathlib import Path
 import torch
 
 from lfibids.errors import UsageError
+from lfibids.io.anatomy import find_template
 from lfibids.io.dataset import describe_dataset, refuse_inside, require_writable, write_bidsignore
 from lfibids.io.images import open_image
 from lfibids.io.plugins import read_plugin
 from lfibids.io.priors import read_prior
+from lfibids.io.scans import parse_name
 from lfibids.resources import available_cpus, available_memory
 from lfibids.settings import Method, Noise, Outputs, Selection, Settings, Training
 from lfibids.training.store import default_folder
@@ -32,11 +34,24 @@ def plan_run(options: argparse.Namespace, subjects: int, inputs: list[Path]) -> 
         Selection(options.b0_threshold, tuple(options.shells), options.bvalue_scaling),
         Noise(options.noise_sigma, options.noise_estimator, options.noise_model, options.denoise),
         Training(options.model, options.prior, folders, options.training_effort),
-        Outputs(options.save_odf, options.save_samples),
+        Outputs(
+            options.save_odf,
+            options.save_samples,
+            tuple(map(find_template, dict.fromkeys(options.output_spaces))),
+            tuple(options.tracts),
+            options.max_streamlines,
+            options.tractography,
+        ),
         threads,
         checked_device(options.device),
     )
     read_prior(options.prior)
+    for bundle in options.tracts:
+        if subjects > 1 and bundle.is_file() and "sub" not in parse_name(bundle.name)[0]:
+            raise UsageError(
+                f"{bundle} names no subject, and streamlines fit only one. Put sub-<label>_ in its "
+                "name, or choose its subject with --participant-label"
+            )
     if isinstance(options.noise_sigma, Path):
         open_image(options.noise_sigma)
     memory, plugin = options.mem or available_memory(), None
@@ -62,6 +77,7 @@ def plan_run(options: argparse.Namespace, subjects: int, inputs: list[Path]) -> 
         plugin=plugin,
         merge_runs=getattr(options, "merge_runs", False),
         write_graph=options.write_graph,
+        report=not options.no_report,
         verbosity=options.verbose,
     )
 

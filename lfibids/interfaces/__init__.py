@@ -10,6 +10,7 @@ import os
 os.environ.setdefault("NIPYPE_NO_ET", "1")
 
 from lfibids.interfaces.derivatives import WriteDerivatives
+from lfibids.interfaces.findings import ProfileTracts, ResampleToTemplates, Summarise, Track
 from lfibids.interfaces.loading import LoadDwi
 from lfibids.interfaces.networks import ObtainNetworks
 from lfibids.interfaces.noise import Denoise, EstimateNoise
@@ -22,6 +23,7 @@ from lfibids.interfaces.stages import (
     RefineFibers,
     SamplePosterior,
 )
+from lfibids.io.arrays import load_arrays
 
 __all__ = [
     "Bootstrap",
@@ -33,7 +35,12 @@ __all__ = [
     "FitHarmonics",
     "LoadDwi",
     "ObtainNetworks",
+    "ProfileTracts",
     "RefineFibers",
+    "ResampleToTemplates",
     "SamplePosterior",
+    "Summarise",
+    "Track",
     "WriteDerivatives",
+    "load_arrays",
 ]

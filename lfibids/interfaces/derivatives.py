@@ -1,14 +1,17 @@
 """From voxel arrays to BIDS-Derivatives."""
 
 import logging
+from functools import cached_property
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from nipype.interfaces.base import Directory, TraitedSpec, traits
 
-from lfibids.inference.batches import map_batches
+from lfibids.inference.batches import Arrays, map_batches
 from lfibids.interfaces.base import Step
 from lfibids.interfaces.stages import StageInputs, stages_of
+from lfibids.io.arrays import load_arrays
 from lfibids.io.derivatives import FitFiles, write_maps, write_mask
 from lfibids.io.fixels import write_fixels
 from lfibids.io.nifti import NiftiWriter
@@ -27,49 +30,61 @@ class OutputInputs(StageInputs):
     settings = traits.Instance(Settings, mandatory=True, desc="those that the graph was built with")
 
 
-class WrittenFiles(TraitedSpec):
+class _WrittenFiles(TraitedSpec):
     out_files = traits.List(traits.Str, desc="the files that were written")
 
 
-class WriteDerivatives(Step):
-    """Write the maps with their sidecars, the mask and the fixel directory."""
+class Fit:
+    """A finished fit, read back from the work folder."""
 
-    input_spec = OutputInputs
-    output_spec = WrittenFiles
+    def __init__(self, inputs: Any) -> None:
+        record, trained = Record.load(inputs.record), load_networks(Path(inputs.networks))
+        self.threads, self.grid = inputs.num_threads, record.grid
+        self.stages = stages_of(inputs, inputs.settings.method)
+        self.voxels = load_arrays(inputs.voxels, threads=self.threads)
+        self.mask = record.mask(self.voxels["index"])
+        self.shared = provenance(inputs.scan, record, trained, inputs.settings)
+        self.files = FitFiles.of(Path(inputs.output_dir), inputs.scan, self.stages.model.name)
+
+    @cached_property
+    def maps(self) -> Arrays:
+        return map_batches(self.stages.maps, self.voxels, threads=self.threads, batch=8192)
+
+
+class Output(Step):
+    """An interface that writes into the derivative dataset."""
+
+    input_spec: type = OutputInputs
+    output_spec = _WrittenFiles
     _always_run = True  # the outputs lie outside Nipype's cache
 
+    def write(self, fit: Fit) -> list[Path]:
+        raise NotImplementedError
+
     def work(self, folder: Path) -> None:
-        inputs, threads = self.inputs, self.inputs.num_threads
-        settings, record = inputs.settings, Record.load(inputs.record)
-        stages, voxels = stages_of(inputs, settings.method), self._arrays()
-        mask = record.mask(voxels["index"])
-        shared = provenance(inputs.scan, record, load_networks(Path(inputs.networks)), settings)
-        files = FitFiles.of(Path(inputs.output_dir), inputs.scan, stages.model.name)
-        writer = NiftiWriter(record.grid, mask)
+        self._results["out_files"] = list(map(str, self.write(Fit(self.inputs))))
 
-        maps = map_batches(stages.maps, voxels, threads=threads, batch=8192)
-        if settings.outputs.save_odf:
-            maps |= map_batches(stages.odf_harmonics, voxels, threads=threads)
-        files.clear()
-        write_mask(files, writer, len(voxels["index"]), shared["Sources"])
-        written = write_maps(files, writer, stages.model, maps, shared, threads)
-        write_fixels(files.fixels, record.grid, mask, maps)
-        if settings.outputs.save_samples:
-            # One parameter at a time: a brain's samples of them all would not fit in memory.
-            for name in stages.model.fiber_quantities | stages.model.voxel_quantities:
-                key = f"{name}_samples"
-                drawn = map_batches(
-                    lambda batch, key=key: {key: stages.samples(batch)[key].astype(np.float16)},
-                    voxels,
-                    threads=threads,
-                )
-                written += write_maps(files, writer, stages.model, drawn, shared)
 
-        flagged = np.count_nonzero(maps["flags"]) / len(maps["flags"])
-        logger.info(
-            "Wrote %d maps to %s; %.1f%% of voxels are flagged",
-            len(written),
-            files.folder,
-            100 * flagged,
-        )
-        self._results["out_files"] = list(map(str, written))
+class WriteDerivatives(Output):
+    """Write the maps with their sidecars, the mask and the fixel directory."""
+
+    def write(self, fit: Fit) -> list[Path]:
+        stages, outputs, maps = fit.stages, self.inputs.settings.outputs, fit.maps
+        model, writer = stages.model, NiftiWriter(fit.grid, fit.mask)
+        if outputs.save_odf:
+            maps = map_batches(stages.odf_harmonics, fit.voxels, threads=fit.threads) | maps
+        fit.files.clear()
+        write_mask(fit.files, writer, len(maps["flags"]), fit.shared["Sources"])
+        written = write_maps(fit.files, writer, model, maps, fit.shared, fit.threads)
+        write_fixels(fit.files.fixels, fit.grid, fit.mask, maps)
+        # One parameter at a time: a brain's samples of them all would not fit in memory.
+        for name in model.fiber_quantities | model.voxel_quantities if outputs.save_samples else ():
+
+            def draw(batch: Arrays, key: str = f"{name}_samples") -> Arrays:
+                return {key: stages.samples(batch)[key].astype(np.float16)}
+
+            drawn = map_batches(draw, fit.voxels, threads=fit.threads)
+            written += write_maps(fit.files, writer, model, drawn, fit.shared)
+        flagged = f"{np.mean(maps['flags'] > 0):.1%} of voxels are flagged"
+        logger.info("Wrote %d maps to %s; %s", len(written), fit.files.folder, flagged)
+        return written

@@ -150,11 +150,16 @@ def dataset_kind(description: dict[str, Any]) -> str:
     return "derivative" if derived else "raw"
 
 
-def made_by_qsiprep(folder: Path) -> bool:
+def description_of(folder: Path) -> dict[str, Any]:
+    """The folder's dataset description; empty if it has none that can be read."""
     try:
-        return dataset_kind(read_json(folder / "dataset_description.json")) == "qsiprep"
+        return read_json(folder / "dataset_description.json")
     except LfibidsError:
-        return False
+        return {}
+
+
+def made_by_qsiprep(folder: Path) -> bool:
+    return dataset_kind(description_of(folder)) == "qsiprep"
 
 
 def find_mask(folder: Path, entities: Entities) -> Path | None:

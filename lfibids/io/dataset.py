@@ -6,6 +6,7 @@ from pathlib import Path
 
 from lfibids.atomic import write_text
 from lfibids.errors import DataError, LfibidsError, OutputError, UsageError
+from lfibids.io.bids import description_of
 from lfibids.io.derivatives import write_json
 from lfibids.io.sidecars import FORMAT_VERSION, PAPER
 from lfibids.io.text import read_json, read_text
@@ -14,7 +15,10 @@ from lfibids.version import __version__
 BIDS_VERSION = "1.10.0"
 
 # The validator takes a folder's pattern only without a trailing slash.
-_IGNORED = ("*_dwimap.*", "*_fixels", "*.html", "logs", "networks")
+_IGNORED = (
+    *("*_dwimap.*", "*_fixels", "*_summary.json", "*_tractography.tck", "*_bundle-*"),
+    *("*.html", "group_*", "logs", "networks"),
+)
 
 
 def refuse_inside(folder: Path, inputs: list[Path], what: str) -> None:
@@ -84,8 +88,5 @@ def _own_description(path: Path, generator: str) -> dict:
 
 
 def _source_entry(root: Path) -> dict[str, str]:
-    try:
-        doi = read_json(root / "dataset_description.json").get("DatasetDOI")
-    except LfibidsError:
-        doi = None
+    doi = description_of(root).get("DatasetDOI")
     return {"URL": root.as_uri()} | ({"DOI": doi} if isinstance(doi, str) and doi else {})

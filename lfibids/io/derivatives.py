@@ -13,9 +13,16 @@ import numpy as np
 
 from lfibids.atomic import PARTIAL, write_text
 from lfibids.io.nifti import NiftiWriter
-from lfibids.io.scans import Scan, parse_name
+from lfibids.io.scans import Scan, format_entities, parse_name, without
 from lfibids.io.sidecars import describe
 from lfibids.physics.model import Model
+from lfibids.settings import Space
+
+SUMMARY = "summary.json"
+_OUR_ENDINGS = (
+    *("_dwimap.nii.gz", "_dwimap.json", f"_{SUMMARY}", "_tractography.tck", "_streamlines.trx"),
+    *("_profile.tsv", "_profile.json", "_profile.png"),
+)
 
 
 @dataclass(frozen=True)
@@ -45,6 +52,19 @@ class FitFiles:
     def fixels(self) -> Path:
         return self.path("fixels")
 
+    def tract(self, bundle: str, ending: str) -> Path:
+        return self.path(f"bundle-{bundle}_{ending}")
+
+    def bundles(self, ending: str) -> list[str]:
+        """The bundles that have a file with this ending."""
+        found = self.folder.glob(escape(self.path("bundle-").name) + f"*_{ending}")
+        return sorted(parse_name(path.name)[0]["bundle"] for path in found)
+
+    def in_space(self, space: Space) -> "FitFiles":
+        entities = without(parse_name(f"{self.source}_dwi")[0], "space", "res")
+        entities |= {"space": space.name, "res": str(space.resolution)}
+        return FitFiles(self.folder, format_entities(entities), self.model)
+
     def names(self) -> list[str]:
         """The maps that exist."""
         found = self.folder.glob(escape(self.path("param-").name) + "*_dwimap.nii.gz")
@@ -62,15 +82,12 @@ class FitFiles:
                 path.unlink()
 
 
-_OUR_ENDINGS = ("_dwimap.nii.gz", "_dwimap.json")
-
-
 def sidecar_of(path: Path) -> Path:
     return path.with_name(f"{path.name.split('.')[0]}.json")
 
 
-def write_json(path: Path, content: Mapping[str, Any]) -> Path:
-    return write_text(path, json.dumps(content, indent=2, allow_nan=False) + "\n")
+def write_json(path: Path, content: Mapping[str, Any], indent: int | None = 2) -> Path:
+    return write_text(path, json.dumps(content, indent=indent, allow_nan=False) + "\n")
 
 
 def write_maps(

@@ -21,6 +21,10 @@ from lfibids.io.text import require_file
 
 MAX_GRID_VOXELS = 512**3
 _BEST_COMPRESSION = 1100  # DEFLATE cannot exceed 1032 to 1
+_UNREADABLE: tuple[Any, ...] = (
+    *(ImageFileError, HeaderDataError, EOFError, OSError, ValueError, AttributeError),
+    *(zlib.error, isal_zlib.error),
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -173,10 +177,7 @@ def _space(path: Path, image: Any, notes: list[str]) -> int:
 def _decoding(path: Path) -> Iterator[None]:
     try:
         yield
-    except (
-        *(ImageFileError, HeaderDataError, EOFError, OSError, ValueError, AttributeError),
-        *(zlib.error, isal_zlib.error),
-    ) as error:
+    except _UNREADABLE as error:
         reason = str(error).split("\n")[0]
         raise DataError(
             f"{path} is truncated, damaged or not an image ({reason}). Copy or fetch it again"

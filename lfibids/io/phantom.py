@@ -2,14 +2,15 @@
 
 from pathlib import Path
 
-import nibabel as nib
 import numpy as np
+from nibabel.affines import apply_affine, from_matvec
 
-from lfibids.atomic import atomically, write_text
+from lfibids.atomic import write_text
 from lfibids.io.derivatives import write_json
 from lfibids.io.gradients import frame_to_scanner
 from lfibids.io.images import Grid
 from lfibids.io.nifti import NiftiWriter
+from lfibids.io.streamlines import write_tck
 from lfibids.physics.phantom import BUNDLES, Phantom, bundle_streamlines
 from lfibids.physics.protocol import Protocol
 
@@ -19,7 +20,7 @@ def write_phantom(
 ) -> None:
     """One subject's noisy `image`, and under sourcedata/truth its true maps and its bundles."""
     shape = phantom.mask.shape
-    grid = Grid(shape, nib.affines.from_matvec(2 * np.eye(3), 1 - np.array(shape)))
+    grid = Grid(shape, from_matvec(2 * np.eye(3), 1 - np.array(shape)))
     writer = NiftiWriter(grid, phantom.mask)
     prefix = root / f"sub-{subject}" / "dwi" / f"sub-{subject}"
     everywhere = NiftiWriter(grid, np.ones(shape, bool))
@@ -36,7 +37,4 @@ def write_phantom(
         writer.write(truth / f"{name}.nii.gz", values)
     for name, bundle in BUNDLES.items():
         lines = bundle_streamlines(bundle, shape[0], shape[2])
-        with atomically(truth / f"{name}.tck") as partial:
-            nib.streamlines.save(
-                nib.streamlines.Tractogram(lines, affine_to_rasmm=grid.affine), partial
-            )
+        write_tck(truth / f"{name}.tck", [apply_affine(grid.affine, line) for line in lines])

@@ -7,6 +7,7 @@ from urllib.parse import quote
 
 from lfibids.inference.flags import MEANINGS
 from lfibids.inference.odf import ODF_DEGREE
+from lfibids.io.bids import description_of
 from lfibids.io.record import Record
 from lfibids.io.scans import Scan
 from lfibids.physics.model import Model
@@ -80,6 +81,15 @@ def provenance(scan: Scan, record: Record, trained: Trained, settings: Settings)
         "Warnings": list(dict.fromkeys([*scan.notes, *record.notes])),
         "SoftwareVersion": __version__,
         "FormatVersion": FORMAT_VERSION,
+    }
+
+
+def context_of(scan: Scan) -> dict[str, Any]:
+    """What the input says of itself, for the report."""
+    metadata, keys = scan.series[0].metadata, ("Manufacturer", "ManufacturersModelName", "EchoTime")
+    return {
+        "Dataset": str(description_of(scan.root).get("Name", ""))[:300] if scan.root else "",
+        "Acquisition": {key: str(metadata[key])[:300] for key in keys if key in metadata},
     }
 
 

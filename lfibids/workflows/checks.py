@@ -9,13 +9,17 @@ import numpy as np
 
 from lfibids.errors import NothingMatchedError
 from lfibids.io.acquisition import is_b0_only, open_acquisition
-from lfibids.io.images import read_mask, read_sigma
+from lfibids.io.anatomy import find_tissues, find_transform, read_tissues, warp_points
+from lfibids.io.images import Grid, read_mask, read_sigma
 from lfibids.io.merging import merge_runs
 from lfibids.io.priors import read_prior
 from lfibids.io.scans import Scan
+from lfibids.io.streamlines import find_bundles, read_bundles
 from lfibids.io.text import blaming
 from lfibids.physics.models import get_model
-from lfibids.settings import Settings
+from lfibids.settings import Outputs, Settings
+from lfibids.tracts.geometry import align
+from lfibids.tracts.profiles import check_inside
 from lfibids.training.store import check_reach
 
 logger = logging.getLogger(__name__)
@@ -55,7 +59,9 @@ def check_scan(scan: Scan, settings: Settings, *, read_through: bool) -> int:
             get_model(settings.training.model, read_prior(settings.training.prior)), protocol
         )
     cells = int(np.prod(grid.shape))
-    voxels = int(read_mask(scan.mask, grid, []).sum()) if scan.mask else cells // 3
+    mask = read_mask(scan.mask, grid, []) if scan.mask else np.ones(grid.shape, bool)
+    voxels = int(mask.sum()) if scan.mask else cells // 3
+    _check_findings(scan, settings.outputs, grid, mask)
     if isinstance(settings.noise.sigma, Path):
         read_sigma(settings.noise.sigma, grid)
     for image in acquisition.images if read_through else ():
@@ -66,3 +72,15 @@ def check_scan(scan: Scan, settings: Settings, *, read_through: bool) -> int:
     each += 6 * settings.method.samples * outputs.save_samples
     denoising = 40 * len(protocol) * min(cells, 3 * voxels) * (settings.noise.denoise == "mppca")
     return (700 + 100 * settings.threads) * 2**20 + max(voxels * each, denoising) + 30 * cells
+
+
+def _check_findings(scan: Scan, outputs: Outputs, grid: Grid, mask: np.ndarray) -> None:
+    for space in outputs.spaces:
+        warp_points(find_transform(scan, space.name), np.zeros((1, 3)))
+    if outputs.tractography and (tissues := find_tissues(scan)):
+        read_tissues(tissues, grid)
+    if outputs.tracts:
+        bundles = read_bundles(find_bundles(outputs.tracts, scan), outputs.max_streamlines)
+        for source, lines in bundles.values():
+            with blaming(source):
+                check_inside(align(lines), mask, grid.affine)

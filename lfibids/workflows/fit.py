@@ -11,7 +11,13 @@ from niworkflows.engine.workflows import LiterateWorkflow
 
 from lfibids.io.scans import Scan
 from lfibids.settings import Settings
-from lfibids.workflows.methods import describe_fibers, describe_microstructure, describe_noise
+from lfibids.workflows.methods import (
+    describe_fibers,
+    describe_findings,
+    describe_microstructure,
+    describe_noise,
+    methods_text,
+)
 
 CHAIN = ("record", "voxels")
 FITTED = (*CHAIN, "networks")
@@ -50,10 +56,22 @@ def init_fit_wf(scan: Scan, output_dir: Path, settings: Settings, *, name: str =
             (write, outputnode, [("out_files", "out_files")]),
         ]
     )
-    for target in (write, outputnode):
+    outputs = settings.outputs
+    wanted = {
+        "summarise": (interfaces.Summarise, True),
+        "track": (interfaces.Track, outputs.tractography),
+        "profile": (interfaces.ProfileTracts, outputs.tracts),
+        "resample": (interfaces.ResampleToTemplates, outputs.spaces),
+    }
+    findings = [node(step(**where), label, settings) for label, (step, on) in wanted.items() if on]
+    for target in findings:
+        workflow.connect(write, "out_files", target, "maps")
+    for target in (write, *findings, outputnode):
         workflow.connect(noise_wf, "outputnode.record", target, "record")
         workflow.connect(merge, "out", target, "voxels")
         workflow.connect(networks, "networks", target, "networks")
+    workflow.__postdesc__ = describe_findings(outputs)
+    findings[0].inputs.methods = methods_text(workflow)
     return workflow
 
 

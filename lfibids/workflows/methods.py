@@ -5,7 +5,7 @@ from typing import Any
 
 from lfibids.io.scans import Scan
 from lfibids.physics.models import MODELS
-from lfibids.settings import Noise, Settings
+from lfibids.settings import Noise, Outputs, Settings
 from lfibids.version import __version__
 
 _REFERENCES = {
@@ -17,6 +17,8 @@ _REFERENCES = {
     "2011. doi:10.3389/fninf.2011.00013",
     "Garyfallidis et al., 2014": "Garyfallidis E, et al. Dipy, a library for the analysis of "
     "diffusion MRI data. Frontiers in Neuroinformatics, 2014. doi:10.3389/fninf.2014.00008",
+    "Ciric et al., 2022": "Ciric R, et al. TemplateFlow: FAIR-sharing of multi-scale, "
+    "multi-species brain models. Nature Methods, 2022. doi:10.1038/s41592-022-01681-2",
     "Veraart et al., 2016": "Veraart J, et al. Denoising of diffusion MRI using random matrix "
     "theory. NeuroImage, 2016. doi:10.1016/j.neuroimage.2016.08.016",
 }
@@ -68,3 +70,19 @@ def describe_microstructure(settings: Settings) -> str:
         f"({model.name}) under {prior} prior, summarised by their means and their "
         f"{100 * method.hdr_level:g}% highest density regions. "
     )
+
+
+def describe_findings(outputs: Outputs) -> str:
+    text = ""
+    if outputs.tractography:
+        text += "Streamlines were tracked with EuDX in DIPY (Garyfallidis et al., 2014). "
+    if outputs.tracts:
+        text += (
+            "Along each bundle the signal was interpolated at 100 nodes and fitted again, and the "
+            "fiber closest to the streamline's tangent was kept. "
+        )
+    if names := " and ".join(dict.fromkeys(space.name for space in outputs.spaces)):
+        text += (
+            f"Voxel-level maps were resampled to {names}, from TemplateFlow (Ciric et al., 2022). "
+        )
+    return text

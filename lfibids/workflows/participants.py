@@ -18,12 +18,14 @@ from nipype.pipeline.engine import Workflow
 from lfibids.errors import LfibidsError, NothingMatchedError, UsageError, explain
 from lfibids.io.dataset import write_citation
 from lfibids.io.scans import Scan
+from lfibids.io.summaries import fitted_subjects
 from lfibids.locking import locked
 from lfibids.logs import start_logging
 from lfibids.settings import Settings
 from lfibids.workflows.checks import check_scan, prepare_scans
 from lfibids.workflows.fit import init_fit_wf
 from lfibids.workflows.methods import methods_text
+from lfibids.workflows.reporting import write_reports
 
 logger = logging.getLogger(__name__)
 
@@ -40,6 +42,7 @@ class Run:
     plugin: Plugin | None = None
     merge_runs: bool = False
     write_graph: bool = False
+    report: bool = True
     verbosity: int = 0
 
 
@@ -89,12 +92,12 @@ def _checked(
                     f"has {run.memory / 2**30:.1f}. Give it more (--mem), or use a smaller mask"
                 )
         except Exception as error:
-            codes[label] = _report(explain(error) or error)
+            codes[label] = _complain(explain(error) or error)
         else:
             yield _Subject(label, scans, memory)
 
 
-def _report(error: Exception) -> int:
+def _complain(error: Exception) -> int:
     if isinstance(error, LfibidsError):
         logger.error("%s", error)
         return error.exit_code
@@ -125,7 +128,11 @@ def _fit(run: Run, scans: list[Scan]) -> int:
             with suppress(OSError):
                 work.rmdir()
         errors += failures
-    return [_report(error) for error in errors][0] if errors else 0
+    codes = [_complain(error) for error in errors]
+    if run.report:
+        labels = sorted({scan.entities["sub"] for scan in scans})
+        codes.append(write_reports(run.output, fitted_subjects(run.output, labels)))
+    return next(filter(None, codes), 0)
 
 
 def _run_batch(run: Run, graphs: list[Any], work: Path) -> list[LfibidsError]:
@@ -148,11 +155,11 @@ def _fit_in_processes(run: Run, subjects: Iterator[_Subject], codes: dict[str, i
     """A process for each subject, as many at once as cores and memory allow."""
     context = multiprocessing.get_context("forkserver")  # a plain fork can inherit held locks
     context.set_forkserver_preload([__name__])
-    running: dict[int, tuple[Any, _Subject]] = {}
+    running: dict[Any, tuple[Any, _Subject]] = {}
 
     def reap() -> None:
         for sentinel in wait(list(running)):
-            process, subject = running.pop(sentinel)  # type: ignore[call-overload]
+            process, subject = running.pop(sentinel)
             process.join()
             if process.exitcode < 0:
                 logger.error("%s: %s", subject.label, KILLED)
@@ -176,4 +183,4 @@ def _worker(run: Run, subject: _Subject) -> None:
     try:
         sys.exit(_fit(run, subject.scans))
     except Exception as error:
-        sys.exit(_report(explain(error) or error))
+        sys.exit(_complain(explain(error) or error))

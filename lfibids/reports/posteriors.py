@@ -1,0 +1,107 @@
+"""Figures of posteriors: in one voxel, and along a bundle."""
+
+from functools import cache
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from lfibids.inference.batches import Arrays
+from lfibids.inference.demix import spline_basis
+from lfibids.inference.odf import ODF_DEGREE
+from lfibids.physics.sphere import real_harmonics
+from lfibids.reports.page import units
+
+_COLOURS = ("#0072b2", "#d55e00", "#009e73")
+
+
+def voxel_figure(
+    example: dict[str, Any], quantities: dict[str, Any], shells: list[float]
+) -> Figure:
+    """The ODF and the demixed curves above, and each parameter's posteriors below."""
+    figure, axes = Figure((13, 5)), np.array(example["axes"])
+    _draw_odf(figure.add_axes((0.01, 0.5, 0.2, 0.42)), np.array(example["odf"]), axes)
+    t, shell = np.linspace(0, 1, 50), np.array(example["shell"])
+    for i, decrements in enumerate(np.array(example["decrements"])):
+        plot = figure.add_axes((0.28 + 0.245 * i, 0.55, 0.2, 0.39))
+        for s in np.unique(np.linspace(0, len(shells) - 1, 4).round().astype(int)):
+            points = (np.array(example[key])[i, shell == s] for key in ("t", "data"))
+            colour = ("#000000", "#cc79a7", "#e69f00", "#56b4e9")[len(plot.lines) // 2]
+            plot.plot(*points, ".", color=colour, markersize=3)
+            plot.plot(
+                t, spline_basis(t) @ decrements[s], color=colour, label=f"b={1000 * shells[s]:.0f}"
+            )
+        plot.set_title(f"fiber {i + 1}", color=_COLOURS[i], y=1.0)
+        plot.set(xlabel="squared cosine to the fiber", xticks=[0, 0.5, 1])
+        if i == 0:
+            plot.set_ylabel("centred S/S0")
+            plot.legend(frameon=False)
+
+    width = 0.98 / len(example["posteriors"])
+    for column, (name, fibers) in enumerate(example["posteriors"].items()):
+        plot, limits = (
+            figure.add_axes((0.02 + column * width, 0.1, 0.82 * width, 0.31)),
+            quantities[name]["range"],
+        )
+        top = max(max(fiber["histogram"]) for fiber in fibers)
+        for i, fiber in enumerate(fibers):
+            edges = np.linspace(limits[0], limits[1], len(fiber["histogram"]) + 1)
+            plot.stairs(
+                np.array(fiber["histogram"]) / top, edges, fill=True, alpha=0.45, color=_COLOURS[i]
+            )
+            lows, highs = np.array(fiber["hdr"]).T
+            plot.hlines([-0.08 * (i + 1)] * len(lows), lows, highs, _COLOURS[i], linewidth=3)
+        plot.set(
+            xlabel=f"{name} ({units(quantities[name])})", xlim=limits, xticks=limits, yticks=[]
+        )
+    return figure
+
+
+def tract_figure(
+    central: Arrays, profiles: dict[str, Arrays], quantities: dict[str, Any]
+) -> Figure:
+    """The central streamline's posteriors in blue, under the whole bundle's profile."""
+    figure = Figure((13, 5.4))
+    grid = {"left": 0.05, "right": 0.99, "top": 0.97, "bottom": 0.09, "wspace": 0.3, "hspace": 0.3}
+    *plots, key = figure.subplots(2, len(central) // 2 + 1, gridspec_kw=grid).flat
+    for plot, (name, samples) in zip(plots, central.items(), strict=False):
+        limits, profile = quantities[name]["range"], profiles[name]
+        density = np.array(
+            [np.histogram(node[np.isfinite(node)], 40, limits)[0] for node in samples]
+        ).T
+        extent = (-0.5, len(samples) - 0.5, *limits)
+        plot.imshow(density, "Blues", origin="lower", extent=extent, aspect="auto")
+        plot.plot(profile["mean"], "k", label="the bundle's mean")
+        plot.plot(profile["hdrlow"], "k:", label="its interval")
+        plot.plot(profile["hdrhigh"], "k:")
+        plot.plot(profile["voxel"], color=_COLOURS[1], linewidth=1, label="all fibers of the voxel")
+        plot.set(xlabel="node", ylabel=f"{name} ({units(quantities[name])})")
+    for unused in (*plots[len(central) :], key):
+        unused.axis("off")
+    title = "Blue: the central streamline's posterior"
+    key.legend(*plots[0].get_legend_handles_labels(), loc="center", title=title, frameon=False)
+    return figure
+
+
+@cache
+def _disc() -> tuple[np.ndarray, np.ndarray]:
+    """The pixels of the upper half sphere in an equal-area view, and the harmonics there."""
+    x, y = np.meshgrid(*[np.linspace(-1, 1, 61)] * 2)
+    inside, square = x**2 + y**2 <= 1, x**2 + y**2
+    stretch = np.sqrt(2 - square[inside])
+    points = np.column_stack([x[inside] * stretch, y[inside] * stretch, 1 - square[inside]])
+    return inside, np.hstack([real_harmonics(points, d) for d in range(0, ODF_DEGREE + 1, 2)])
+
+
+def _draw_odf(plot: Any, coefficients: np.ndarray, axes: np.ndarray) -> None:
+    inside, harmonics = _disc()
+    image = np.full(inside.shape, np.nan)
+    image[inside] = harmonics @ coefficients
+    plot.imshow(image, "magma", origin="lower", extent=(-1, 1, -1, 1), vmin=0)
+    upper = axes * np.where(axes[:, 2:] < 0, -1, 1)
+    x, y = (upper[:, :2] / np.sqrt(1 + upper[:, 2:])).T
+    plot.scatter(x, y, 130, "none", edgecolors=_COLOURS[: len(axes)], linewidths=2, clip_on=False)
+    for position, letter in (((-1.15, 0), "L"), ((1.15, 0), "R"), ((0, -1.15), "P")):
+        plot.text(*position, letter, ha="center", va="center", weight="bold")
+    plot.set_title("ODF, seen from above")
+    plot.axis("off")

@@ -1,0 +1,123 @@
+"""What the reports and the group level need to know of a fit, beyond its maps."""
+
+from dataclasses import asdict, replace
+from typing import Any
+
+import numpy as np
+
+from lfibids.inference.batches import Arrays, take
+from lfibids.inference.demix import spline_basis
+from lfibids.inference.flags import MEANINGS
+from lfibids.inference.hdr import hdr_intervals
+from lfibids.inference.maps import fiber_order, reorder
+from lfibids.inference.stages import Stages
+from lfibids.physics.model import MAX_FIBERS
+from lfibids.tracts.tracking import white_matter
+from lfibids.training.protocols import Signature
+from lfibids.training.scoring import fit_simulation, prior_hdr_sizes, score, simulate
+
+_SIMULATED = 400
+_BINS = 30
+
+
+def summarise(stages: Stages, voxels: Arrays, maps: Arrays, threads: int = 1) -> dict[str, Any]:
+    """Plain numbers and lists, with None for what is not known."""
+    model, count = stages.model, maps["nfibers"]
+    quantities = model.fiber_quantities | model.voxel_quantities
+    white, trusted = white_matter(maps), maps["flags"] == 0
+    noise = voxels["noise"][white] if white.any() else voxels["noise"]
+    summary = {
+        "Protocol": asdict(Signature.of(stages.protocol)) | {"text": str(stages.protocol)},
+        "Quantities": {name: quantity._asdict() for name, quantity in quantities.items()},
+        "Voxels": len(count),
+        "WhiteMatterVoxels": white.sum(),
+        "SNR": _median((maps["s0"] / maps["sigma"])[white]),
+        "Misfit": _median(maps["misfit"][white]),
+        "Flagged": 1 - trusted.mean(),
+        "Flags": {text: np.mean(maps["flags"] & bit > 0) for bit, text in MEANINGS.items()},
+        "Counts": np.bincount(count[white], minlength=MAX_FIBERS + 1) / max(1, white.sum()),
+        "WhiteMatter": {
+            name: _median(maps.get(f"{name}_voxel", maps[f"{name}_mean"])[white & trusted])
+            for name in quantities
+        },
+        "IntervalOverPrior": {
+            n: _narrowing(stages, maps, white, n) for n in range(1, MAX_FIBERS + 1)
+        },
+        "Calibration": _calibration(stages, noise, threads),
+        "Examples": [_example(stages, voxels, row) for row in _telling(maps, white & trusted)],
+    }
+    return _plain(summary)
+
+
+def _median(values: np.ndarray) -> float:
+    values = values[np.isfinite(values)]
+    return float(np.median(values)) if len(values) else np.nan
+
+
+def _narrowing(stages: Stages, maps: Arrays, white: np.ndarray, count: int) -> dict[str, float]:
+    own = white & (maps["nfibers"] == count)
+    priors = prior_hdr_sizes(stages.model, count, stages.method.hdr_level)
+    return {name: _median(maps[f"{name}_hdrsize"][own]) / size for name, size in priors.items()}
+
+
+def _calibration(stages: Stages, noise: np.ndarray, threads: int) -> dict[int, dict]:
+    """Scores on voxels drawn from the prior, with this scan's table and noise."""
+    rng = np.random.default_rng(stages.method.seed)
+    truth = simulate(rng, stages.model, stages.protocol, _SIMULATED)
+    plain = replace(stages, method=replace(stages.method, bootstrap=0))
+    maps = fit_simulation(rng, plain, truth, rng.choice(noise, len(truth["signal"])), threads)
+    return {count: asdict(score(truth, maps, count)) for count in range(1, MAX_FIBERS + 1)}
+
+
+def _telling(maps: Arrays, good: np.ndarray) -> list[int]:
+    """For each count, a voxel that surely has it and whose intervals are typical of those."""
+    rows = []
+    for count in range(1, MAX_FIBERS + 1):
+        own = np.flatnonzero(good & (maps["nfibers"] == count))
+        own = own[np.argsort(-maps["nfibers_prob"][own, count])[: 1 + len(own) // 4]]
+        rows += list(own[np.argsort(maps["da_hdrsize"][own, 0])][len(own) // 2 :][:1])
+    return rows
+
+
+def _example(stages: Stages, voxels: Arrays, row: int) -> dict[str, Any]:
+    voxel, protocol = take(voxels, np.array([row])), stages.protocol
+    count, order = int(voxel["count"][0]), fiber_order(voxel)
+    axes, decrements = (
+        reorder(voxel[key], order)[0, :count] for key in ("directions", "decrements")
+    )
+    shell = protocol.shell[protocol.weighted] - 1
+    t = (axes @ protocol.bvecs[protocol.weighted].T) ** 2
+    shares = (spline_basis(t.clip(0, 1)) * decrements[:, shell]).sum(2)
+    residual = stages.normalised(voxel)[0, protocol.weighted] - voxel["shell_means"][0, shell]
+    drawn, posteriors = stages.samples(voxel), {}
+    for name, quantity in stages.model.fiber_quantities.items():
+        posteriors[name] = [
+            {
+                "histogram": np.histogram(samples, _BINS, quantity.range)[0],
+                "hdr": hdr_intervals(samples, stages.method.hdr_level),
+            }
+            for samples in drawn[f"{name}_samples"][0, :count]
+        ]
+    return {
+        "index": voxel["index"][0],
+        "axes": axes,
+        "odf": stages.odf_harmonics(voxel)["odf"][0],
+        "decrements": decrements,
+        "shell": shell,
+        "t": t,
+        # Each fiber's data: the signal without the shell's mean and the other fibers' curves.
+        "data": residual - shares.sum(0) + shares,
+        "posteriors": posteriors,
+    }
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, dict):
+        return {str(key): _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    if isinstance(value, float):
+        return float(f"{value:.5g}") if np.isfinite(value) else None
+    return value

@@ -1,0 +1,1 @@
+"""Tracking, and inference along tracts. Arrays only."""
