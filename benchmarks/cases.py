@@ -1,0 +1,102 @@
+"""Scans on disk, the command run on them, and results kept between runs."""
+
+import argparse
+import os
+import subprocess
+import sys
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+
+import nibabel as nib
+import numpy as np
+
+from lfibids.inference.batches import Arrays
+from lfibids.io.derivatives import FitFiles
+from lfibids.io.gradients import frame_to_scanner, read_gradients
+from lfibids.physics.protocol import Protocol
+
+ROOT = Path(__file__).parents[1]
+SHARED = Path(os.environ.get("LFIBIDS_SHARED", ROOT.parent / "shared"))
+PARAMETERS = ("da", "depar", "deperp", "zin", "zex")
+S0 = 1000.0
+
+
+def parse_options(description: str | None, parts: list[str]) -> argparse.Namespace:
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("--only", nargs="+", choices=parts, default=parts, help="the parts to run")
+    parser.add_argument(
+        "--work",
+        type=lambda text: Path(text).absolute(),
+        default=ROOT / "scratch",
+        help="keeps slow results between runs; empty it to measure everything again",
+    )
+    return parser.parse_args()
+
+
+@dataclass(frozen=True)
+class Case:
+    """A scan as loose files in FSL's convention."""
+
+    dwi: Path
+    bval: Path
+    bvec: Path
+    mask: Path
+
+    @classmethod
+    def at(cls, folder: Path) -> "Case":
+        names = ("dwi.nii.gz", "dwi.bval", "dwi.bvec", "mask.nii.gz")
+        return cls(*(folder / name for name in names))
+
+    @classmethod
+    def write(
+        cls, folder: Path, protocol: Protocol, signal: np.ndarray, mask: np.ndarray | None = None
+    ) -> "Case":
+        """`signal` fills `mask`, or else the first voxels of a cube."""
+        folder.mkdir(parents=True, exist_ok=True)
+        case, affine = cls.at(folder), np.diag([-2.0, 2, 2, 1])
+        if mask is None:
+            side = int(np.ceil(len(signal) ** (1 / 3)))
+            mask = (np.arange(side**3) < len(signal)).reshape(side, side, side)
+        image = np.zeros((*mask.shape, len(protocol)), np.float32, order="F")
+        image[mask] = signal
+        nib.save(nib.Nifti1Image(image, affine), case.dwi)
+        nib.save(nib.Nifti1Image(mask.astype(np.uint8), affine), case.mask)
+        np.savetxt(case.bval, 1000 * protocol.bvals[None], fmt="%g")
+        np.savetxt(case.bvec, (protocol.bvecs @ frame_to_scanner(affine, "fsl")).T, fmt="%.8f")
+        return case
+
+    def inside(self) -> np.ndarray:
+        return nib.load(self.mask).get_fdata() > 0
+
+    def read(self, path: Path | None = None) -> np.ndarray:
+        """The masked voxels of the scan, or of another image on its grid."""
+        return nib.load(path or self.dwi).get_fdata(dtype=np.float32)[self.inside()]
+
+    def protocol(self) -> Protocol:
+        """In scanner space, as the maps are."""
+        bvals, bvecs, _ = read_gradients(self.bval, self.bvec)
+        return Protocol.from_table(
+            bvals, bvecs @ frame_to_scanner(nib.load(self.dwi).affine, "fsl").T
+        )
+
+    def command(self, output: Path, *options: object) -> list[str]:
+        words = self.dwi, self.bval, self.bvec, output, "--mask", self.mask, *options
+        return [str(Path(sys.executable).with_name("lfibids-fit")), *map(str, words)]
+
+    def fit(self, output: Path, *options: object, model: str = "smwatson") -> Arrays:
+        """Run the command, and read all of its maps."""
+        subprocess.run(self.command(output, "--model", model, *options), check=True)
+        (count,) = output.glob(f"sub-01/dwi/*_model-{model}_param-nfibers_dwimap.nii.gz")
+        files = FitFiles(count.parent, count.name.split("_model-")[0], model)
+        return {name: self.read(files.map(name)) for name in files.names()}
+
+
+def kept(path: Path, compute: Callable[[], Arrays]) -> Arrays:
+    """What `compute` gives, from the last run if there was one."""
+    if not path.exists():
+        print(f"Computing {path.stem}", flush=True)
+        arrays = compute()
+        path.parent.mkdir(parents=True, exist_ok=True)
+        np.savez(path, allow_pickle=False, **arrays)
+    return dict(np.load(path))

@@ -1,0 +1,1 @@
+"""Other methods, run on the same voxels. Each returns arrays laid out as our maps are."""

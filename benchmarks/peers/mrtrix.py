@@ -1,0 +1,38 @@
+"""MRtrix's multi-shell deconvolution."""
+
+import subprocess
+from pathlib import Path
+
+import nibabel as nib
+import numpy as np
+
+from benchmarks.cases import S0, Case
+from benchmarks.peers.peaks import best_threshold
+from lfibids.inference.batches import Arrays
+from lfibids.resources import available_cpus
+
+
+def mrtrix(*words: object, threads: int | None = None) -> None:
+    options = ["-force", "-quiet", "-nthreads", threads or available_cpus()]
+    subprocess.run(list(map(str, [*words, *options])), check=True)
+
+
+def msmt_csd(case: Case, truth: Arrays, folder: Path, *, free_water: bool) -> Arrays:
+    """The white-matter response comes from the true one-fiber voxels and their true directions."""
+    folder.mkdir(parents=True, exist_ok=True)
+    mask, affine = case.inside(), nib.load(case.dwi).affine
+    for name, values in (("single", truth["nfibers"] == 1), ("axes", truth["dir"][:, :3])):
+        volume = np.zeros((*mask.shape, *values.shape[1:]), np.float32)
+        volume[mask] = np.nan_to_num(values)
+        nib.save(nib.Nifti1Image(volume, affine), folder / f"{name}.nii")
+    dwi, fod = folder / "dwi.mif", folder / "fod.mif"
+    mrtrix("mrconvert", case.dwi, dwi, "-fslgrad", case.bvec, case.bval)
+    mrtrix("amp2response", dwi, folder / "single.nii", folder / "axes.nii", folder / "wm.txt")
+    tissues = [folder / "wm.txt", fod]
+    if free_water:
+        decay = S0 * np.sqrt(4 * np.pi) * np.exp(-3 * case.protocol().shell_bvals)
+        np.savetxt(folder / "csf.txt", decay)
+        tissues += [folder / "csf.txt", folder / "csf.mif"]
+    mrtrix("dwi2fod", "msmt_csd", dwi, *tissues, "-mask", case.mask)
+    mrtrix("sh2peaks", fod, folder / "peaks.nii", "-num", 3, "-mask", case.mask)
+    return best_threshold(case.read(folder / "peaks.nii").reshape(-1, 3, 3), truth["nfibers"])
