@@ -1,12 +1,12 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint networks
+.PHONY: demo test lint generated networks test-slurm test-packages test-image
 
 demo: .venv/installed
 	$(BIN)/lfibids-phantom demo/bids
-	$(BIN)/lfibids demo/bids demo/out participant
-	@echo "The maps are in demo/out/sub-01/dwi, and the truth in demo/bids/sourcedata/truth."
+	$(BIN)/lfibids demo/bids demo/out participant --tracts demo/bids/sourcedata/truth/*.tck
+	@echo "Open demo/out/sub-01.html. The maps are in demo/out/sub-01/dwi."
 
 test: lint
 	PATH="$(CURDIR)/$(BIN):$$PATH" $(BIN)/pytest
@@ -15,6 +15,20 @@ lint: .venv/installed
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports --no-logo
+
+# These three are slow or need root, so `make test` leaves them out.
+test-slurm: .venv/installed
+	PATH="$(CURDIR)/$(BIN):$$PATH" scripts/with-slurm.sh $(BIN)/pytest -m slurm
+
+test-packages: .venv/installed
+	PYTHON=$(PYTHON) scripts/test-packages.sh
+
+test-image:
+	scripts/test-image.sh
+
+generated: .venv/installed
+	$(BIN)/python scripts/describe_commands.py
 
 .venv/installed: setup.cfg constraints.txt
 	$(PYTHON) -m venv .venv
