@@ -9,16 +9,21 @@ from types import SimpleNamespace
 import numpy as np
 from dipy.reconst.dti import TensorModel
 
-from benchmarks.cases import SHARED, Case, parse_options
+from benchmarks.cases import PARAMETERS, SHARED, Case, parse_options
 from benchmarks.pages import figures, publish
 from benchmarks.peers.dipy_models import gtab_of, multi_shell_model
+from benchmarks.peers.mrtrix import mrtrix
 from lfibids import MultiFiberFit, MultiFiberModel
+from lfibids.inference.batches import Arrays
 from lfibids.physics.matching import match_fibers
+from lfibids.physics.models import get_model
 from lfibids.physics.protocol import Protocol
-from lfibids.physics.simulation import add_noise
+from lfibids.physics.simulation import add_noise, model_signal
 from lfibids.physics.sphere import axial_angle
+from lfibids.training.scoring import score
 
 PAGE = "real-scans.md"
+SAMPLES = 200
 SCANS = ("mdt_b1k_b2k", "mrtrix_batman_crop")
 
 
@@ -49,7 +54,7 @@ class RealScan:
     def fit(self, volumes: np.ndarray, signal: np.ndarray | None = None) -> MultiFiberFit:
         data = np.zeros((*self.mask.shape, len(volumes)), np.float32)
         data[self.mask] = (self.signal if signal is None else signal)[:, volumes]
-        return MultiFiberModel(self.table(volumes), bootstrap=0, samples=200).fit(
+        return MultiFiberModel(self.table(volumes), bootstrap=0, samples=SAMPLES).fit(
             data, mask=self.mask
         )
 
@@ -159,8 +164,57 @@ def _standard_differences(
     return float(np.mean(counts[0] == counts[1])), [np.concatenate(parts) for parts in z]
 
 
+def denoised(scans: list[RealScan], work: Path) -> None:
+    """One posterior sample of each voxel is the truth of a new scan, which MRtrix denoises."""
+    rng, rows, folder = np.random.default_rng(0), [], work / "real" / "denoised"
+    for scan in scans:
+        truth, white = _sampled_truth(scan, rng), scan.fa > 0.3
+        sigma = float(np.median(truth["s0"][white])) / 20
+        image = np.zeros((*scan.mask.shape, len(scan.protocol)), np.float32)
+        image[scan.mask] = truth["signal"]
+        image = add_noise(rng, image, sigma, rician=True)
+        case = Case.write(
+            folder, scan.protocol, image.reshape(-1, image.shape[3]), image[..., 0] > -1
+        )
+        patch = "5,5,5" if scan.mask.shape[2] > 5 else "11,11,1"
+        mrtrix("dwidenoise", case.dwi, folder / "denoised.nii", "-extent", patch)
+        smooth = case.read(folder / "denoised.nii").reshape(image.shape)
+        model = MultiFiberModel(scan.table(np.arange(image.shape[3])), bootstrap=0)
+        for label, data, given in (
+            ("raw", image, None),
+            ("denoised", smooth, None),
+            ("denoised, σ given", smooth, sigma),
+        ):
+            fit = model.fit(data, mask=scan.mask, sigma=given)
+            maps = {name: values[scan.mask] for name, values in fit.items()}
+            scores = [score(truth, maps, n) for n in (1, 2)]
+            values = [np.nanmedian(maps[key][white]) for key in ("sigma", "misfit")]
+            held = [np.mean([s.coverage[p] for p in PARAMETERS]) for s in scores]
+            values = [values[0] / sigma, values[1], *(s.pcp for s in scores), *held]
+            rows.append([scan.name, label, *figures(values, 2)])
+    header = [f"{measure}, {n}" for measure in ("PCP", "mean coverage") for n in (1, 2)]
+    publish(PAGE, "denoised", ["anatomy", "data", "σ / true σ", "misfit", *header], rows)
+
+
+def _sampled_truth(scan: RealScan, rng: np.random.Generator) -> Arrays:
+    everything = np.arange(len(scan.protocol))
+    fit = scan.fit(everything)
+    truth = {name: fit[name][scan.mask] for name in ("nfibers", "dir", "s0")}
+    rows, picks = np.arange(len(scan.signal)), rng.integers(SAMPLES, size=len(scan.signal))
+    drawn = {name: x[scan.mask][rows, ..., picks] for name, x in fit.samples().items()}
+    signal, own = (
+        np.nan_to_num(fit.predict(scan.table(everything))[scan.mask]),
+        truth["nfibers"] > 0,
+    )
+    parameters = {name: np.nan_to_num(x[own]) for name, x in drawn.items()}
+    axes = np.nan_to_num(truth["dir"][own]).reshape(-1, 3, 3)
+    relative = model_signal(get_model("smwatson"), scan.protocol, parameters, axes)
+    signal[own] = truth["s0"][own, None] * relative
+    return truth | drawn | {"signal": signal}
+
+
 def main() -> None:
-    parts = {part.__name__: part for part in (tissues, prediction, halves)}
+    parts = {part.__name__: part for part in (tissues, prediction, halves, denoised)}
     options = parse_options(__doc__, list(parts))
     scans = [RealScan(name) for name in SCANS]
     for name in options.only:

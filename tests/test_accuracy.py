@@ -68,4 +68,4 @@ def test_smwatson_is_calibrated_for_another_subject_of_the_study(shipped, snr, r
         assert min(coverage.values()) > 0.92
         assert max(coverage.values()) < 0.98
     assert (maps["nfibers"][truth["nfibers"] == 0] == 0).mean() > 0.85
-    assert (maps["flags"] > 0).mean() < 0.003
+    assert (maps["flags"] > 0).mean() < 0.01

@@ -33,7 +33,7 @@ def fit_with(change, sigma=20.0, given=None):
 def test_what_the_model_cannot_explain_stands_out_with_no_narrow_interval(fault):
     fit = fit_with(FAULTS[fault])
     assert np.argwhere(fit["flags"] & 4).tolist() == [list(SPOT)]
-    assert fit["misfit"][SPOT] > 1.4
+    assert fit["misfit"][SPOT] > np.nanpercentile(fit["misfit"], 99.5)
     assert fit["fw_hdrsize"][SPOT] == 1
     assert not (fit["da_hdrsize"][SPOT] < 1).any()
 
@@ -50,4 +50,4 @@ def test_noise_above_the_trained_range_is_flagged_and_widens_the_intervals():
 def test_noise_below_the_trained_range_is_flagged_and_still_fitted():
     fit = fit_with(lambda signal: signal, sigma=1.0, given=1.0)
     assert fit["flags"][SPOT] == 2
-    np.testing.assert_allclose(fit["da_mean"][SPOT][:2], [2.4, 1.4], atol=0.25)
+    np.testing.assert_allclose(fit["da_mean"][SPOT][:2], [1.4, 2.4], atol=0.25)

@@ -7,7 +7,7 @@ import pytest
 from lfibids import interfaces
 from lfibids.io.scans import Scan, Series
 from lfibids.settings import Method, Noise, Outputs, Settings, Space
-from lfibids.workflows import init_fit_wf
+from lfibids.workflows.fit import init_fit_wf
 from lfibids.workflows.methods import methods_text
 from tests.datasets import files_of
 

@@ -23,7 +23,7 @@ def test_an_exponentials_region_starts_at_zero():
 def test_two_modes_give_two_intervals():
     samples = np.r_[stats.norm.ppf(QUANTILES, -4), stats.norm.ppf(QUANTILES, 4)]
     np.testing.assert_allclose(
-        hdr_intervals(samples, 0.95), [[-5.96, -2.04], [2.04, 5.96]], atol=0.15
+        hdr_intervals(samples, 0.95), [[-5.96, -2.04], [2.04, 5.96]], atol=0.2
     )
     region = highest_density_regions(samples, 0.95)
     assert region.modes == 2

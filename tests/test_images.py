@@ -279,9 +279,9 @@ def test_real_tables_raise_no_alarm_until_an_axis_is_flipped_or_swapped(
 
 def test_a_wrong_table_is_warned_of_and_left_as_it_is(phantom, clean, tmp_path, capsys):
     bvec = files_of(bids := copied(phantom, tmp_path))[2]
-    np.savetxt(bvec, np.loadtxt(bvec)[[2, 1, 0]])
+    np.savetxt(bvec, np.loadtxt(bvec)[[1, 0, 2]])
     assert run(bids, tmp_path / "out", *QUICK) == 0
     assert "TABLE IS PROBABLY WRONG" in capsys.readouterr().err
     assert "TABLE IS PROBABLY WRONG" in read_sidecar(tmp_path / "out")["Warnings"][0]
     ours, plain = (np.abs(read_map(out, "dir")) for out in (tmp_path / "out", clean))
-    assert np.nanmedian(np.abs(ours[..., 2] - plain[..., 0])) < 1e-3
+    assert np.nanmedian(np.abs(ours[..., 1] - plain[..., 0])) < 1e-3

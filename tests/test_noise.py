@@ -1,9 +1,11 @@
 import nibabel as nib
 import numpy as np
 import pytest
-from scipy.ndimage import shift
+from scipy.ndimage import gaussian_filter, shift
+from scipy.special import softmax
 
 from lfibids.errors import DataError
+from lfibids.inference.denoise import denoise
 from lfibids.inference.mask import brain_mask
 from lfibids.inference.noise_level import estimate_noise
 from lfibids.physics.models import get_model
@@ -46,6 +48,22 @@ def test_interpolation_lowers_sigma_by_its_known_factor():
     halfway = shift(image, (0.5, 0.5, 0, 0), order=1, mode="grid-wrap").reshape(signal.shape)
     found = estimate_noise(MODEL, DEMO, halfway, MASK_3D, noise_model="gaussian")
     assert np.median(found.voxels["sigma"]) == pytest.approx(25, rel=0.04)
+
+
+@pytest.mark.parametrize("interpolated", [False, True])
+def test_noise_that_a_denoiser_hid_is_restored(interpolated):
+    rng, mask = np.random.default_rng(0), np.ones((14, 14, 9), bool)
+    fields = gaussian_filter(rng.normal(size=(*mask.shape, 8)), (1, 1, 1, 0), mode="wrap")
+    weights = softmax(2 * fields / fields.std(), axis=3)
+    raw = add_noise(rng, (weights @ tissue()[1][:8]).astype("f4"), 30, False)
+    found = []
+    for image in (raw, denoise(raw, mask).reshape(raw.shape)):
+        image = shift(image, (0.3 * interpolated, 0, 0, 0), order=1, mode="grid-wrap")
+        found.append(estimate_noise(MODEL, DEMO, image[mask], mask, noise_model="gaussian"))
+    assert found[0].gain == 1
+    before, after = (np.median(noise.voxels["sigma"]) for noise in found)
+    assert after / found[1].gain < 0.4 * before
+    assert 0.6 * before < after < 1.2 * before
 
 
 def test_drift_at_b0_and_a_corrupted_volume_do_not_pass_for_noise():

@@ -15,6 +15,7 @@ import pytest
 import yaml
 
 import lfibids
+from lfibids import interfaces
 from lfibids.io.plugins import read_plugin
 from lfibids.training.archive import load_networks
 from lfibids.training.store import SHIPPED
@@ -225,7 +226,8 @@ def test_the_openneuro_script_on_a_local_datalad_dataset(clean, tmp_path):
     result = call(script, tmp_path, HOME=str(tmp_path), **who)
     assert result.returncode == 0, result.stderr
     assert_same_maps(tmp_path / "out", clean, tolerance=0)
-    assert not any(path.exists() for path in tmp_path.glob("study/sub-02/dwi/*"))
+    (other,) = tmp_path.glob("study/sub-02/dwi/*_dwi.nii.gz")
+    assert not other.exists()
 
 
 def test_the_recipes_set_the_same_environment_and_the_citation_is_current():
@@ -236,10 +238,8 @@ def test_the_recipes_set_the_same_environment_and_the_citation_is_current():
 
 
 def test_the_public_names_are_the_documented_ones():
-    from lfibids import interfaces, workflows
-
     page = (ROOT / "docs/python.md").read_text(encoding="utf-8")
-    for module in (lfibids, interfaces, workflows):
+    for module in (lfibids, interfaces):
         for name in module.__all__:
             assert getattr(module, name)
             assert f"`{name}" in page

@@ -115,8 +115,7 @@ def test_one_bad_subject_does_not_stop_the_others(tmp_path, capfd):
 
 
 def test_a_killed_run_resumes(phantom, clean, tmp_path, capsys):
-    with started(phantom, tmp_path, *SLOW, until="RefineFibers took") as process:
-        time.sleep(0.5)
+    with started(phantom, tmp_path, *SLOW, until="Bootstrap starts") as process:
         process.kill()
     assert finished(tmp_path) == []
     assert run(phantom, tmp_path, *QUICK, "-v") == 0
@@ -138,7 +137,7 @@ def test_a_changed_input_is_not_served_from_the_work_folder(tmp_path):
 def test_a_killed_worker_is_a_clear_failure_not_a_hang(tmp_path, plugin):
     bids = make_phantom(tmp_path / "bids", "--subjects", 2, size=16, slices=1)
     options = (*SLOW, "--nprocs", 1, *plugin)
-    with started(bids, tmp_path / "out", *options, until="RefineFibers took") as process:
+    with started(bids, tmp_path / "out", *options, until="Bootstrap starts") as process:
         kill_a_worker(process)
         log = process.communicate(timeout=200)[1]
     assert process.returncode == 1

@@ -107,7 +107,7 @@ def test_tracking_seeds_in_the_inputs_white_matter(phantom, tmp_path):
     bids, like = copied(phantom, tmp_path), nib.load(phantom / MASK)
     for path in bids.glob("sub-01/dwi/*"):
         path.rename(path.with_name(path.name.replace("_desc", "_space-ACPC_desc")))
-    is_fast = read_truth(phantom, "da")[..., 0] > 2
+    is_fast = (read_truth(phantom, "da") > 2).any(3)
     (bids / "sub-01/anat").mkdir()
     labels = nib.Nifti1Image(np.where(is_fast, 3, 2).astype("u1"), like.affine)
     nib.save(labels, bids / "sub-01/anat/sub-01_space-ACPC_dseg.nii.gz")

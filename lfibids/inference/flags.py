@@ -4,6 +4,7 @@ import numpy as np
 
 from lfibids.inference.batches import Arrays
 from lfibids.inference.design import NOISE_RANGE
+from lfibids.inference.hidden_noise import residual_share
 from lfibids.physics.protocol import Protocol
 from lfibids.physics.rician import rician_mean, variance_from_mean
 
@@ -28,7 +29,9 @@ def screen(protocol: Protocol, signal: np.ndarray) -> tuple[np.ndarray, np.ndarr
     return np.where(usable, reference, 1), usable
 
 
-def judge_noise(protocol: Protocol, signal: np.ndarray, sigma: np.ndarray) -> Arrays:
+def judge_noise(
+    protocol: Protocol, signal: np.ndarray, sigma: np.ndarray, gain: np.ndarray | float = 1
+) -> Arrays:
     """The `reference` signal, the `noise` σ/S0 that the networks get, and the first `flags`."""
     reference, usable = screen(protocol, signal)
     usable &= np.isfinite(sigma) & (sigma >= 0)
@@ -38,13 +41,14 @@ def judge_noise(protocol: Protocol, signal: np.ndarray, sigma: np.ndarray) -> Ar
         "reference": reference,
         "sigma": sigma.astype(np.float32),
         "noise": noise.clip(*NOISE_RANGE),
+        "gain": np.full(len(noise), gain, np.float32),
         "too_noisy": noise > NOISE_RANGE[1],
         "noise_flags": (~usable * UNUSABLE + outside * NOISE_OUT_OF_RANGE).astype(np.uint8),
     }
 
 
 def judge_fit(
-    signal: np.ndarray, predicted: np.ndarray, noise: np.ndarray, *, rician: bool
+    signal: np.ndarray, predicted: np.ndarray, noise: np.ndarray, gain: np.ndarray, *, rician: bool
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each voxel's residual RMS over σ, and whether the fit is poor, overall or in one volume."""
     sigma = noise[:, None]
@@ -55,8 +59,10 @@ def judge_fit(
     else:
         residual = (signal - predicted) / sigma
         misfit = np.sqrt((residual**2).mean(1))
-    slack = np.hypot(1, _MODEL_ERROR / noise)
-    fits = (misfit < _MAX_MISFIT * slack) & (np.abs(residual).max(1) < _MAX_RESIDUAL * slack)
+    share = residual_share(gain, signal.shape[1])
+    misfit, worst = misfit / share, np.abs(residual).max(1) / share
+    slack = np.hypot(1, _MODEL_ERROR / (noise * share))
+    fits = (misfit < _MAX_MISFIT * slack) & (worst < _MAX_RESIDUAL * slack)
     return misfit, ~fits
 
 

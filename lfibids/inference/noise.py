@@ -17,12 +17,14 @@ _SPIKE = 16.0  # a squared residual, in variances
 _POOLING_VOXELS = 1.5
 
 
-def residual_variances(protocol: Protocol, fit: HarmonicFit, signal: np.ndarray) -> Arrays:
+def residual_variances(
+    protocol: Protocol, fit: HarmonicFit, signal: np.ndarray, gain: float
+) -> Arrays:
     """Each voxel's own σ² under both noise models, and its count of signals at or below zero.
 
     σ comes from patterns over the diffusion-weighted volumes that no tissue can produce. So it
     needs no repeated b=0 volume, whose spread holds drift and pulsation, and no independence
-    between voxels, which interpolation destroys.
+    between voxels, which interpolation destroys. `gain` restores what a denoiser hid.
     """
     reference, usable = screen(protocol, signal)
     relative = np.where(usable[:, None], signal[:, protocol.weighted], 0) / reference[:, None]
@@ -38,6 +40,8 @@ def residual_variances(protocol: Protocol, fit: HarmonicFit, signal: np.ndarray)
         variance = (band * amplitudes**2).sum(1) / band.sum(1) + np.float32(1e-12)
 
     fitted = fit.smooth(relative, np.sqrt(variance))
+    expected_negatives = ndtr(-fitted / np.sqrt(variance)[:, None]).sum(1)
+    variance = variance * gain**2
     share = band @ (fit.modes**2).T / band.sum(1, keepdims=True)
     rician = variance
     for _ in range(3):
@@ -47,7 +51,7 @@ def residual_variances(protocol: Protocol, fit: HarmonicFit, signal: np.ndarray)
         "gaussian": variance * scale,
         "rician": rician * scale,
         "negatives": (relative <= 0).sum(1) * usable,
-        "expected_negatives": ndtr(-fitted / np.sqrt(variance)[:, None]).sum(1) * usable,
+        "expected_negatives": expected_negatives * usable,
     }
 
 

@@ -7,8 +7,9 @@ import numpy as np
 from lfibids.errors import DataError
 from lfibids.inference.basis import prior_basis
 from lfibids.inference.batches import Arrays, map_batches
-from lfibids.inference.flags import UNUSABLE, judge_noise
+from lfibids.inference.flags import UNUSABLE, judge_noise, screen
 from lfibids.inference.harmonics import HarmonicFit
+from lfibids.inference.hidden_noise import noise_gain
 from lfibids.inference.noise import b0_sigma, choose_noise_model, pool_sigma, residual_variances
 from lfibids.physics.model import Model
 from lfibids.physics.protocol import Protocol
@@ -18,6 +19,7 @@ class NoiseLevel(NamedTuple):
     voxels: Arrays
     model: str
     reason: str
+    gain: float
 
 
 def estimate_noise(
@@ -32,22 +34,29 @@ def estimate_noise(
     threads: int = 1,
 ) -> NoiseLevel:
     """`signal` holds the voxels of `mask`. A given `sigma`, in image units, is used as it is."""
-    reason = "as requested"
-    if noise_model == "auto" or (sigma is None and estimator == "residual"):
-        fit = HarmonicFit(protocol, prior_basis(model))
+    reason, gain, from_residuals = "as requested", 1.0, sigma is None and estimator == "residual"
+    fit = HarmonicFit(protocol, prior_basis(model))
+    if from_residuals:
+        screened = map_batches(
+            lambda batch: {"usable": screen(protocol, batch["signal"])[1]},
+            {"signal": signal},
+            threads=threads,
+        )
+        gain = noise_gain(protocol, fit, signal, mask, screened["usable"])
+    if noise_model == "auto" or from_residuals:
         residuals = map_batches(
-            lambda batch: residual_variances(protocol, fit, batch["signal"]),
+            lambda batch: residual_variances(protocol, fit, batch["signal"], gain),
             {"signal": signal},
             threads=threads,
         )
     if noise_model == "auto":
         noise_model, reason = choose_noise_model(residuals)
-    if sigma is None and estimator == "residual":
+    if from_residuals:
         sigma = pool_sigma(residuals[noise_model], mask)
     elif sigma is None:
         sigma = b0_sigma(protocol, signal)
     voxels = map_batches(
-        lambda batch: judge_noise(protocol, batch["signal"], batch["sigma"]),
+        lambda batch: judge_noise(protocol, batch["signal"], batch["sigma"], gain),
         {"signal": signal, "sigma": np.broadcast_to(sigma, len(signal))},
         threads=threads,
     )
@@ -56,4 +65,4 @@ def estimate_noise(
             "no voxel in the mask has a finite signal that is positive at b=0. Check that the mask "
             "and the gradient table belong to this image"
         )
-    return NoiseLevel(voxels, noise_model, reason)
+    return NoiseLevel(voxels, noise_model, reason, gain)

@@ -72,7 +72,7 @@ def point_estimates(
             result[f"{name}_voxel"][rows] = values.mean(1).sum(1)
     weighted = protocol.weighted
     misfit, poor = judge_fit(
-        signal[:, weighted], predicted[:, weighted], noise, rician=design.rician
+        signal[:, weighted], predicted[:, weighted], noise, voxels["gain"], rician=design.rician
     )
     s0 = voxels["reference"] * predicted[:, ~weighted].mean(1) / attenuation
     return result | {"s0": s0, "misfit": misfit, "poor_fit": poor}

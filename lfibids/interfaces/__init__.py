@@ -9,8 +9,6 @@ import os
 # Nipype would otherwise ask the network whether it is up to date.
 os.environ.setdefault("NIPYPE_NO_ET", "1")
 
-from lfibids.interfaces.derivatives import WriteDerivatives
-from lfibids.interfaces.findings import ProfileTracts, ResampleToTemplates, Summarise, Track
 from lfibids.interfaces.loading import LoadDwi
 from lfibids.interfaces.networks import ObtainNetworks
 from lfibids.interfaces.noise import Denoise, EstimateNoise
@@ -35,12 +33,7 @@ __all__ = [
     "FitHarmonics",
     "LoadDwi",
     "ObtainNetworks",
-    "ProfileTracts",
     "RefineFibers",
-    "ResampleToTemplates",
     "SamplePosterior",
-    "Summarise",
-    "Track",
-    "WriteDerivatives",
     "load_arrays",
 ]

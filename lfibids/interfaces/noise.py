@@ -54,9 +54,10 @@ class EstimateNoise(Step):
             )
         reason, snr = inputs.reason or noise.reason, 1 / np.median(noise.voxels["noise"])
         logger.info("Median SNR at b=0 is %.0f. Noise is %s: %s", snr, noise.model, reason)
-        self._pass_on(
-            folder, noise.voxels, replace(record, noise_model=noise.model, noise_reason=reason)
-        )
+        if noise.gain > 1:
+            logger.info("The data look denoised, so σ is %.2f times the residuals'", noise.gain)
+        found = replace(record, noise_model=noise.model, noise_reason=reason, noise_gain=noise.gain)
+        self._pass_on(folder, noise.voxels, found)
 
 
 class _DenoiseInputs(ChainInputs, SeriesInputs):

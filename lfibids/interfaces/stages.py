@@ -20,7 +20,7 @@ logger = logging.getLogger(__name__)
 _NOISE = ("noise", "noise_flags")
 _SIGNAL = (*_NOISE, "signal", "reference")
 _FIBERS = ("count", "directions", "mean_scores", "curve_scores")
-POSTERIOR = (*_NOISE, *_FIBERS, "count_probability", "widths", "shell_means", "decrements")
+_POSTERIOR = (*_NOISE, *_FIBERS, "count_probability", "widths", "shell_means", "decrements")
 
 
 class StageInputs(ChainInputs):
@@ -62,6 +62,7 @@ class _Stage(Step):
         chosen = {name: given[name] for name in vars(Method()) if name in given}
         stage = getattr(stages_of(self.inputs, Method(**chosen)), self.stage)
         voxels, label = self._arrays(self.needs), type(self).__name__
+        logger.debug("%s starts", label)
         with progress(label, len(voxels["noise"]), "voxels") as advance:
             arrays = map_batches(stage, voxels, threads=self.inputs.num_threads, advance=advance)
         self._pass_on(folder, arrays)
@@ -103,11 +104,11 @@ class SamplePosterior(_Stage):
     """Sample the mixture density network, for the posterior mean, the MAP and the misfit."""
 
     input_spec = _SampleInputs
-    stage, needs = "sample_posterior", (*_SIGNAL, *POSTERIOR)
+    stage, needs = "sample_posterior", (*_SIGNAL, *_POSTERIOR, "gain")
 
 
 class FindHdrs(_Stage):
     """Find each parameter's highest density region."""
 
     input_spec = _HdrInputs
-    stage, needs = "find_hdrs", POSTERIOR
+    stage, needs = "find_hdrs", _POSTERIOR

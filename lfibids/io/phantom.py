@@ -29,6 +29,8 @@ def write_phantom(
     for ending, rows in (("bval", [1000 * protocol.bvals]), ("bvec", bvecs.T)):
         text = "".join(" ".join(f"{number + 0:.8g}" for number in row) + "\n" for row in rows)
         write_text(Path(f"{prefix}_desc-preproc_dwi.{ending}"), text)
+    # BIDS has no rule yet for a preprocessed scan's table.
+    write_text(root / ".bidsignore", "*_desc-preproc_dwi.bval\n*_desc-preproc_dwi.bvec\n")
     write_json(Path(f"{prefix}_desc-preproc_dwi.json"), {"SkullStripped": False})
     writer.write(Path(f"{prefix}_desc-brain_mask.nii.gz"), np.ones(phantom.mask.sum(), np.uint8))
 

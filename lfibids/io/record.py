@@ -20,6 +20,7 @@ class Record:
     notes: list[str] = field(default_factory=list)
     noise_model: str = ""
     noise_reason: str = ""
+    noise_gain: float = 1.0
 
     def save(self, path: Path) -> Path:
         return write_text(path, json.dumps(asdict(self), default=np.ndarray.tolist))

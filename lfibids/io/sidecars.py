@@ -64,6 +64,7 @@ def provenance(scan: Scan, record: Record, trained: Trained, settings: Settings)
         "NoiseModelReason": record.noise_reason,
         "NoiseEstimator": noise.estimator if sigma is None else "given",
         "NoiseSigma": sigma,
+        "NoiseGain": round(record.noise_gain, 3),
         "Denoise": noise.denoise,
         "B0Threshold": settings.selection.b0_threshold,
         "BValueScaling": settings.selection.bvalue_scaling,

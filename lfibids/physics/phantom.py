@@ -25,9 +25,11 @@ class Bundle(NamedTuple):
         return np.array([np.cos(np.radians(self.degrees)), np.sin(np.radians(self.degrees)), 0])
 
 
+# Two shells determine these two in a crossing, which is not true of every pair. They are listed by
+# falling zin, as the maps order fibers.
 BUNDLES = {
-    "fast": Bundle(degrees=10, da=2.4, depar=1.8, deperp=0.6, awf=0.7, odi=0.04),
-    "slow": Bundle(degrees=85, da=1.4, depar=1.8, deperp=0.6, awf=0.45, odi=0.04),
+    "slow": Bundle(degrees=85, da=1.4, depar=1.0, deperp=0.3, awf=0.7, odi=0.04),
+    "fast": Bundle(degrees=10, da=2.4, depar=2.0, deperp=0.4, awf=0.45, odi=0.04),
 }
 HALF_WIDTH, RADIUS = 0.12, 0.47  # of a bundle and of the slab, as shares of the grid's side
 _GREY = Bundle(degrees=0, da=1.6, depar=1.3, deperp=0.8, awf=0.3, odi=1.0)

@@ -71,7 +71,7 @@ class Slicer:
     def crossing(
         self, count: np.ndarray, axes_: np.ndarray, zin: np.ndarray, shade: np.ndarray
     ) -> Figure:
-        """The fibers (X, Y, Z, fiber, 3) where a slice has most crossings, over a map of `shade`."""
+        """The fibers (X, Y, Z, fiber, 3) where a slice has most crossings, over `shade`."""
         side = 22
         crossings = self.upright((count >= 2) * np.nan_to_num(zin[..., 1]))
         density = uniform_filter(crossings, (1, side, side), mode="constant")

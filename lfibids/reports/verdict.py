@@ -24,7 +24,9 @@ def concerns(summary: dict[str, Any]) -> list[str]:
     if misfit is not None and misfit > _MISFITS[1]:
         found.append("The model fits worse than the noise explains, so intervals are too narrow")
     if misfit is not None and misfit < _MISFITS[0] and parameters["Denoise"] == "none":
-        found.append("Residuals are well below σ: the data may be denoised, or σ too high")
+        found.append(
+            "Residuals are well below σ. That is right for denoised data; else σ is too high"
+        )
     level = parameters["HDRLevel"]
     for count, result in summary["Calibration"].items():
         chance = 4 * (level * (1 - level) / max(result["fibers"], 1)) ** 0.5

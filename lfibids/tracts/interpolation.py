@@ -3,6 +3,7 @@
 from itertools import product
 
 import numpy as np
+from scipy.ndimage import map_coordinates
 from scipy.sparse import csr_array
 
 from lfibids.inference.batches import Arrays
@@ -39,6 +40,7 @@ def resample_maps(maps: Arrays, mask: np.ndarray, points: np.ndarray) -> Arrays:
     heaviest = matrix.indices.reshape(-1, 8)[
         np.arange(inside.sum()), matrix.data.reshape(-1, 8).argmax(1)
     ]
+    masked = map_coordinates(mask.astype(np.float32), points.T, order=1, mode="grid-constant")
     resampled = {}
     for name, values in maps.items():
         if values.dtype.kind != "f" or name.endswith("hdrmodes"):
@@ -46,5 +48,7 @@ def resample_maps(maps: Arrays, mask: np.ndarray, points: np.ndarray) -> Arrays:
         else:
             weight = matrix @ np.isfinite(values).astype(np.float32)
             total = matrix @ np.nan_to_num(values)
-            resampled[name] = np.where(weight >= 0.5, total / np.maximum(weight, 0.5), np.nan)
+            resampled[name] = np.where(
+                weight * masked >= 0.5, total / np.maximum(weight, 0.5), np.nan
+            )
     return resampled

@@ -55,10 +55,10 @@ def infer_along(
     touched = np.unique(matrix.indices)
     # σ is interpolated, not reduced: neighbours' noise is correlated after preprocessing, and
     # averaging magnitudes does not lower their noise floor.
-    signal, sigma = (
-        matrix[:, touched] @ voxels[key][usable[touched]] for key in ("signal", "sigma")
+    signal, sigma, gain = (
+        matrix[:, touched] @ voxels[key][usable[touched]] for key in ("signal", "sigma", "gain")
     )
-    fitted = {"signal": signal} | judge_noise(stages.protocol, signal, sigma)
+    fitted = {"signal": signal} | judge_noise(stages.protocol, signal, sigma, gain)
     fitted = stages.run(fitted, threads=threads)
     maps, rows = stages.maps(fitted), np.arange(len(signal))
 

@@ -2,8 +2,9 @@
 
 import errno
 import json
+import multiprocessing
 import re
-from concurrent.futures.process import BrokenProcessPool
+from concurrent.futures.process import BrokenProcessPool, ProcessPoolExecutor
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -11,6 +12,7 @@ from lfibids.interfaces.base import FAILURE  # isort: skip  (first: it keeps Nip
 from nipype.pipeline.plugins import MultiProcPlugin
 
 from lfibids.errors import LfibidsError, StorageError, explain
+from lfibids.logs import start_logging
 
 KILLED = (
     "a worker process was killed, most often for want of memory. Give the job more, or lower "
@@ -28,7 +30,7 @@ class Plugin(NamedTuple):
 IN_PROCESS = Plugin("Linear", {})
 
 
-def run_graph(workflow: Any, folder: Path, plugin: Plugin = IN_PROCESS) -> list[LfibidsError]:
+def run_graph(workflow: Any, folder: Path, plugin: Plugin, verbosity: int) -> list[LfibidsError]:
     """Run `workflow` under `folder`. Nodes that do not depend on a failed one still run."""
     workflow.base_dir, own = str(folder), folder / workflow.name
     workflow.config["execution"] = {
@@ -42,7 +44,7 @@ def run_graph(workflow: Any, folder: Path, plugin: Plugin = IN_PROCESS) -> list[
         stale.unlink()
     try:
         if plugin.name == "MultiProc":
-            workflow.run(plugin=_SafeMultiProc(plugin.arguments | {"mp_context": "forkserver"}))
+            workflow.run(plugin=_SafeMultiProc(plugin.arguments, verbosity))
         else:
             workflow.run(plugin=plugin.name, plugin_args=plugin.arguments)
     except Exception as error:
@@ -73,16 +75,27 @@ def _diagnose(error: Exception, folder: Path) -> LfibidsError:
     return explain(error) or LfibidsError(f"a stage failed; its files are in {folder}.\n{text}")
 
 
+def _start_worker(verbosity: int) -> None:
+    start_logging(verbosity)  # from this module, so that Nipype is imported first
+
+
 class _SafeMultiProc(MultiProcPlugin):
     """MultiProc waits for ever on a worker that was killed. This fails that worker's nodes."""
 
-    pool: Any
+    def __init__(self, arguments: dict[str, Any], verbosity: int) -> None:
+        super().__init__(arguments)
+        self._verbosity = verbosity
+        self._renew_pool()
+
+    def _renew_pool(self) -> None:
+        context = multiprocessing.get_context("forkserver")  # a fork hangs after torch's threads
+        self.pool = ProcessPoolExecutor(self.processors, context, _start_worker, (self._verbosity,))
 
     def _submit_job(self, node: Any, updatehash: bool = False) -> int:
         try:
             return self._watched(node, updatehash)
         except BrokenProcessPool:
-            self.pool = MultiProcPlugin(self.plugin_args).pool
+            self._renew_pool()
             return self._watched(node, updatehash)
 
     def _watched(self, node: Any, updatehash: bool) -> int:

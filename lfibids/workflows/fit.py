@@ -9,6 +9,8 @@ from nipype.interfaces.utility import IdentityInterface, Merge
 from nipype.pipeline.engine import Node
 from niworkflows.engine.workflows import LiterateWorkflow
 
+from lfibids.interfaces.derivatives import WriteDerivatives
+from lfibids.interfaces.findings import ProfileTracts, ResampleToTemplates, Summarise, Track
 from lfibids.io.scans import Scan
 from lfibids.settings import Settings
 from lfibids.workflows.methods import (
@@ -42,7 +44,7 @@ def init_fit_wf(scan: Scan, output_dir: Path, settings: Settings, *, name: str =
     )
     merge = Node(Merge(2), name="merge", run_without_submitting=True)
     where = {"output_dir": str(output_dir), "scan": scan, "settings": settings}
-    write = node(interfaces.WriteDerivatives(**where), "write", settings)
+    write = node(WriteDerivatives(**where), "write", settings)
     outputnode = _ends("outputnode", "out_files")
 
     workflow.connect(
@@ -58,10 +60,10 @@ def init_fit_wf(scan: Scan, output_dir: Path, settings: Settings, *, name: str =
     )
     outputs = settings.outputs
     wanted = {
-        "summarise": (interfaces.Summarise, True),
-        "track": (interfaces.Track, outputs.tractography),
-        "profile": (interfaces.ProfileTracts, outputs.tracts),
-        "resample": (interfaces.ResampleToTemplates, outputs.spaces),
+        "summarise": (Summarise, True),
+        "track": (Track, outputs.tractography),
+        "profile": (ProfileTracts, outputs.tracts),
+        "resample": (ResampleToTemplates, outputs.spaces),
     }
     findings = [node(step(**where), label, settings) for label, (step, on) in wanted.items() if on]
     for target in findings:

@@ -145,7 +145,7 @@ def _run_batch(run: Run, graphs: list[Any], work: Path) -> list[LfibidsError]:
         workflow.write_hierarchical_dotfile(str(path), colored=True)
         logger.info("The graph is in %s", path)
     logger.info("Fitting %s", workflow.name)
-    failures = run_graph(workflow, work, run.plugin or IN_PROCESS)
+    failures = run_graph(workflow, work, run.plugin or IN_PROCESS, run.verbosity)
     if not failures and not run.work:
         shutil.rmtree(work / workflow.name, ignore_errors=True)
     return failures
