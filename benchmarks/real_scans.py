@@ -173,9 +173,8 @@ def denoised(scans: list[RealScan], work: Path) -> None:
         image = np.zeros((*scan.mask.shape, len(scan.protocol)), np.float32)
         image[scan.mask] = truth["signal"]
         image = add_noise(rng, image, sigma, rician=True)
-        case = Case.write(
-            folder, scan.protocol, image.reshape(-1, image.shape[3]), image[..., 0] > -1
-        )
+        everywhere = np.ones_like(scan.mask)
+        case = Case.write(folder, scan.protocol, image[everywhere], everywhere)
         patch = "5,5,5" if scan.mask.shape[2] > 5 else "11,11,1"
         mrtrix("dwidenoise", case.dwi, folder / "denoised.nii", "-extent", patch)
         smooth = case.read(folder / "denoised.nii").reshape(image.shape)
@@ -202,10 +201,8 @@ def _sampled_truth(scan: RealScan, rng: np.random.Generator) -> Arrays:
     truth = {name: fit[name][scan.mask] for name in ("nfibers", "dir", "s0")}
     rows, picks = np.arange(len(scan.signal)), rng.integers(SAMPLES, size=len(scan.signal))
     drawn = {name: x[scan.mask][rows, ..., picks] for name, x in fit.samples().items()}
-    signal, own = (
-        np.nan_to_num(fit.predict(scan.table(everything))[scan.mask]),
-        truth["nfibers"] > 0,
-    )
+    signal = np.nan_to_num(fit.predict(scan.table(everything))[scan.mask])
+    own = truth["nfibers"] > 0
     parameters = {name: np.nan_to_num(x[own]) for name, x in drawn.items()}
     axes = np.nan_to_num(truth["dir"][own]).reshape(-1, 3, 3)
     relative = model_signal(get_model("smwatson"), scan.protocol, parameters, axes)

@@ -8,10 +8,14 @@ import numpy as np
 from lfibids.inference.odf import GRID, Odf
 from lfibids.physics.jit import compiled
 from lfibids.physics.model import MAX_FIBERS, Model
+from lfibids.physics.simulation import MIN_CROSSING_DEGREES
 
 # The probability of at least 3, 2 and 1 fibers that it takes to report that many. An invented
 # crossing splits one fiber's parameters in two, which is worse than a missed one.
 _EVIDENCE = np.array([0.6, 0.6, 0.5])
+
+# For each count, the grid points that lie closer to an axis than another fiber can.
+_CONES = (0, *(int(len(GRID) * (1 - np.cos(np.radians(a)))) for a in MIN_CROSSING_DEGREES.values()))
 
 
 class Fibers(NamedTuple):
@@ -54,8 +58,11 @@ def _neighbours() -> np.ndarray:
 def _seed_axes(
     mass: np.ndarray, grid: np.ndarray, neighbours: np.ndarray, axes: np.ndarray
 ) -> None:
-    """Take the highest point as an axis, remove one fiber's mass around it, and repeat."""
-    left = mass.copy()
+    """Take the highest point as an axis, remove one fiber's mass around it, and repeat.
+
+    The cone in which the prior allows no other fiber goes too, so that one lobe is not taken twice.
+    """
+    left, cone = mass.copy(), _CONES[len(axes)]
     for i in range(len(axes)):
         top, height = 0, left[0]
         for point in range(len(left)):
@@ -64,8 +71,8 @@ def _seed_axes(
         for d in range(3):
             axes[i, d] = grid[top, d]
         owed = np.float32(0.9 / len(axes) if i < len(axes) - 1 else 0)
-        for point in neighbours[top, :64]:
-            if owed <= 0:
+        for rank, point in enumerate(neighbours[top, :64]):
+            if owed <= 0 and rank >= cone:
                 break
             owed -= left[point]
             left[point] = 0
