@@ -165,15 +165,27 @@ def test_every_format_gives_the_same_streamlines(phantom, tmp_path):
             read_bundles([path], 100)
 
 
+def test_bundles_that_share_a_trk_file_are_not_pooled(tmp_path):
+    lines = [np.array([[0, 0, 0], [1, 1, z]], "f4") for z in (1, 2, 3)]
+    numbers = {"bundle": np.array([[1], [2], [1]])}
+    tractogram = nib.streamlines.Tractogram(lines, numbers, affine_to_rasmm=np.eye(4))
+    nib.streamlines.save(tractogram, tmp_path / "all.trk")
+    found = read_bundles([tmp_path / "all.trk"], 9)
+    ends = {name: [line[1, 2] for line in own] for name, (_, own) in found.items()}
+    assert ends == {"all1": [1, 3], "all2": [2]}
+
+
 def test_a_subjects_bundles_are_found_in_pyafq_and_qsirecon_folders(tmp_path):
     own = [
-        "qsirecon/sub-1/ses-a/dwi/sub-1_ses-a_space-ACPC_model-gqi_bundle-ArcuateL_streamlines.tck.gz",
-        "afq/sub-1/ses-a/dwi/bundles/sub-1_ses-a_desc-LeftArcuate_tractography.trk",
+        "qsirecon/derivatives/qsirecon-DSIStudio/sub-1/ses-a/dwi/"
+        "sub-1_ses-a_space-ACPC_model-gqi_bundle-ArcuateL_streamlines.tck.gz",
+        "afq/sub-1/ses-a/dwi/clean_bundles/sub-1_ses-a_desc-LeftArcuate_tractography.trk",
     ]
     others = [
         own[0].replace(a, b) for a, b in (("sub-1", "sub-10"), ("ses-a", "ses-b"), ("ACPC", "MNI"))
     ]
-    for name in (*own, *others, own[1].replace("bundles/", "")):
+    others += ["qsirecon/sub-1/log/run.toml", own[1].replace("clean_", "")]
+    for name in (*own, *others, own[1].replace("clean_bundles/", "")):
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).touch()
     scan = Scan({"sub": "1", "ses": "a", "space": "ACPC"}, ())

@@ -43,7 +43,7 @@ def find_fibers(odf: Odf, model: Model) -> Fibers:
 def find_peaks(odf: Odf, count: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Axes (voxel, 3, 3) in the gradients' frame, zero past `count`, and each lobe's width.
 
-    Every fiber holds an equal share of the mass, so two whose lobes have merged are still parted.
+    Fibers start with equal shares of the mass, so two whose lobes have merged are still parted.
     A voxel with no fiber gets the two main axes of its slight anisotropy.
     """
     return _peaks(odf.mass, odf.frames, count, GRID, _neighbours())

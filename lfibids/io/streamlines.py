@@ -4,6 +4,7 @@ import re
 import zipfile
 from collections.abc import Mapping, Sequence
 from pathlib import Path
+from typing import Any
 
 import nibabel as nib
 import numpy as np
@@ -17,24 +18,17 @@ from lfibids.io.scans import Scan, parse_name
 from lfibids.io.text import require_file
 
 _EXTENSIONS = (".tck", ".trk", ".trx", ".tck.gz", ".trk.gz")
-_AFQ_FOLDERS = ("bundles", "clean_bundles")
 
 
 def find_bundles(given: Sequence[Path], scan: Scan) -> list[Path]:
     """The files that belong to `scan`, among those given and in the folders given.
 
-    A name's entities must not contradict the scan's. In a folder, a bundle is a file of this
-    subject with a `bundle` entity (QSIRecon) or in a folder called bundles (pyAFQ).
+    A name's entities must not contradict the scan's.
     """
-    subject, found = f"sub-{scan.entities['sub']}", []
-    for path in given:
-        if path.is_dir():
-            own = path / subject if (path / subject).is_dir() else path
-            for file in sorted(own.rglob(f"{subject}_*")):
-                is_bundle = "bundle" in parse_name(file.name)[0] or file.parent.name in _AFQ_FOLDERS
-                found += [file] * (is_bundle and file.name.endswith(_EXTENSIONS))
-        else:
-            found.append(path)
+    subject = f"sub-{scan.entities['sub']}"
+    found = [
+        file for path in given for file in (_within(path, subject) if path.is_dir() else [path])
+    ]
     found = [path for path in found if _agrees(parse_name(path.name)[0], scan.entities)]
     if not found:
         raise MissingInputError(
@@ -90,11 +84,34 @@ def write_trx(
     trx.close()
 
 
+def _within(folder: Path, subject: str) -> list[Path]:
+    """A subject's bundles as QSIRecon names them, or else in the best form that pyAFQ left."""
+    homes = [*folder.glob(subject), *folder.glob(f"derivatives/*/{subject}")] or [folder]
+    files = sorted(file for home in homes for file in home.rglob(f"{subject}_*"))
+    files = [file for file in files if file.name.endswith(_EXTENSIONS)]
+    forms = (
+        [file for file in files if "bundle" in parse_name(file.name)[0]],
+        [file for file in files if file.parent.name == "clean_bundles"],
+        [file for file in files if file.parent.name == "bundles"],
+        [file for file in files if file.name.endswith("_desc-bundles_tractography.trx")],
+    )
+    return next(filter(None, forms), [])
+
+
 def _agrees(own: dict[str, str], entities: dict[str, str]) -> bool:
     keys = ("sub", "ses", "acq", "dir", "run", "space")
     # pyAFQ's space-RASMM names the coordinates, not an image.
     stated = {key: own[key] for key in keys if key in own and own[key].upper() != "RASMM"}
     return all(entities.get(key, value) == value for key, value in stated.items())
+
+
+def _numbered(title: str, tractogram: Any) -> dict[str, np.ndarray]:
+    """One bundle, unless the streamlines carry pyAFQ's `bundle` numbers."""
+    given = tractogram.data_per_streamline
+    numbers = np.ravel(given["bundle"]) if "bundle" in given else np.zeros(len(tractogram))
+    if len(levels := np.unique(numbers)) < 2:
+        return {title: np.arange(len(numbers))}
+    return {f"{title}{level:g}": np.flatnonzero(numbers == level) for level in levels}
 
 
 def _read(path: Path, most: int) -> dict[str, list[np.ndarray]]:
@@ -109,8 +126,9 @@ def _read(path: Path, most: int) -> dict[str, list[np.ndarray]]:
             from trx.trx_file_memmap import load
 
             trx = load(str(path))
-        lines = (nib.streamlines.load(path) if trx is None else trx).streamlines
-        groups = (trx.groups if trx is not None else None) or {title: np.arange(len(lines))}
+        tractogram = nib.streamlines.load(path).tractogram if trx is None else trx
+        lines = tractogram.streamlines
+        groups = getattr(tractogram, "groups", None) or _numbered(title, tractogram)
         rng = np.random.default_rng(0)
         return {
             name: [np.array(lines[int(i)], float) for i in np.sort(rng.permutation(members)[:most])]
