@@ -78,7 +78,7 @@ def tract_figure(
         plot.set(xlabel="node", ylabel=f"{name} ({units(quantities[name])})")
     for unused in (*plots[len(central) :], key):
         unused.axis("off")
-    title = "Blue: the central streamline's posterior"
+    title = "Blue: the central\nstreamline's posterior"
     key.legend(*plots[0].get_legend_handles_labels(), loc="center", title=title, frameon=False)
     return figure
 

@@ -1,0 +1,48 @@
+"""What an earlier version stored still opens. The files in formats/ are never made again."""
+
+import shutil
+import tarfile
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from lfibids.inference.stages import Stages
+from lfibids.io.sidecars import FORMAT_VERSION as DERIVATIVES
+from lfibids.io.tsv import read_tsv
+from lfibids.physics.models import get_model
+from lfibids.physics.phantom import BUNDLES
+from lfibids.settings import Method
+from lfibids.training.archive import FORMAT_VERSION as NETWORKS
+from lfibids.training.archive import load_networks
+from lfibids.training.protocols import DEMO
+from lfibids.training.scoring import fit_simulation, score, simulate
+from tests.datasets import run
+
+SAMPLES = Path(__file__).with_name("formats")
+
+
+@pytest.mark.parametrize("version", range(1, NETWORKS + 1))
+def test_stored_networks_still_recover_the_truth(version, tmp_path):
+    path = shutil.copy(SAMPLES / f"networks-{version}.npz", tmp_path)
+    stages = Stages(load_networks(Path(path)).networks, DEMO, False, Method(200, 0))
+    rng = np.random.default_rng(0)
+    truth = simulate(rng, get_model("smdelta"), DEMO, 500)
+    result = score(truth, fit_simulation(rng, stages, truth, 0.062, threads=1), 2)
+    assert result.pcp > 0.8
+    assert result.angle < 4.5
+    assert result.error["da"] < 0.3
+    assert min(result.coverage.values()) > 0.92
+
+
+@pytest.mark.parametrize("version", range(1, DERIVATIVES + 1))
+def test_stored_derivatives_still_give_reports_and_group_tables(version, phantom, tmp_path):
+    with tarfile.open(SAMPLES / f"derivatives-{version}.tar.xz") as archive:
+        archive.extractall(tmp_path, filter="data")
+    assert run(phantom, tmp_path, "--reports-only") == 0
+    assert "smdelta" in (tmp_path / "sub-01.html").read_text(encoding="utf-8")
+    assert run(phantom, tmp_path, level="group") == 0
+    rows = read_tsv(tmp_path / "group_tracts.tsv")
+    profile = [float(row["mean"]) for row in rows if row["parameter"] == "da"]
+    assert len(profile) == 100
+    assert np.median(profile) == pytest.approx(BUNDLES["fast"].da, abs=0.3)
