@@ -14,7 +14,7 @@ from lfibids.training.scoring import score
 
 HEADER = ["fibers", "measure", *PARAMETERS]
 _VOXELS = {1: 900, 2: 450, 3: 300}
-_STEPS = {1: 12_000, 2: 30_000, 3: 40_000}
+_STEPS = {1: 24_000, 2: 60_000, 3: 60_000}
 
 
 def beside_mcmc(

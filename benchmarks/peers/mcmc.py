@@ -1,4 +1,4 @@
-"""The reference posterior: adaptive Metropolis on the exact likelihood, for Gaussian noise.
+"""The reference posterior: tempered Metropolis on the exact likelihood, for Gaussian noise.
 
 The fiber count is given. S0 and the directions are unknown. A chain starts at the prior's centre,
 along estimated directions, so it learns nothing from the truth or from the MDN.
@@ -16,7 +16,8 @@ from lfibids.physics.simulation import MIN_CROSSING_DEGREES, model_signal
 from lfibids.physics.sphere import unit
 
 _KEPT = 1000
-_ADAPTATIONS = 20
+_POWERS = (1, 0.5, 0.22)  # of the likelihood, in each voxel's chains
+_SEEDS = 60  # the made-up states that a history starts with
 
 
 class _Posterior:
@@ -50,11 +51,12 @@ class _Posterior:
             prior -= 1e4 * np.maximum(cosine - np.cos(np.radians(MIN_CROSSING_DEGREES[n])), 0)
         return self.model.parameters(n, at), axes, prior
 
-    def log_density(self, x: np.ndarray) -> np.ndarray:
+    def log_densities(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The log likelihood and the log prior."""
         parameters, axes, prior = self.decode(x)
         residual = model_signal(self.model, self.protocol, parameters, axes) * np.exp(x[:, :1])
         residual -= self.signal
-        return prior - 0.5 * np.einsum("vj,vj->v", residual, residual) / self.noise**2
+        return -0.5 * np.einsum("vj,vj->v", residual, residual) / self.noise**2, prior
 
 
 def sample(
@@ -62,7 +64,9 @@ def sample(
 ) -> Arrays:
     """Maps for voxels with `axes.shape[1]` fibers. `signal` and `noise` are on a scale near 1."""
     posterior = _Posterior(model, protocol, signal, noise, axes)
-    chain = _chain(posterior, np.random.default_rng(0), steps)
+    signals, starts = (np.concatenate([x] * len(_POWERS)) for x in (signal, axes))
+    tempered = _Posterior(model, protocol, signals, noise, starts)
+    chain = _chain(tempered, np.random.default_rng(0), steps)
     rows, draws, scatter = np.arange(len(signal))[:, None], [], np.zeros((*axes.shape, 3))
     for x in chain:
         parameters, drawn, _ = posterior.decode(x)
@@ -84,28 +88,35 @@ def sample(
     return maps | {"dir": maps["dir"].reshape(-1, 9), "nfibers": np.full(len(signal), 3 - absent)}
 
 
-def _chain(posterior: _Posterior, rng: np.random.Generator, steps: int) -> list[np.ndarray]:
-    """The second half of each voxel's chain, thinned. The first half tunes its proposals."""
-    voxels, size = len(posterior.signal), posterior.size
-    x = np.zeros((voxels, size), np.float32)
-    density, scale = posterior.log_density(x), np.ones((voxels, 1), np.float32)
-    spread = np.where(np.arange(size) < posterior.geometric, 0.01, 0.1)
-    root = np.tile(np.diag(spread), (voxels, 1, 1)).astype(np.float32)
-    history, thinning = [], steps // (2 * _KEPT)
+def _chain(posterior: _Posterior, rng: np.random.Generator, steps: int) -> np.ndarray:
+    """The last two thirds of each voxel's untempered chain, thinned.
+
+    A jump is a scaled difference of two of a chain's earlier states (differential evolution).
+    Tempered chains cross between modes more easily, and hand their states down.
+    """
+    chains, size = len(posterior.signal), posterior.size
+    voxels, thinning, rows = chains // len(_POWERS), 2 * steps // (3 * _KEPT), np.arange(chains)
+    spread = np.where(np.arange(size) < posterior.geometric, 0.02, 1)
+    history = np.empty((_SEEDS + steps // thinning, chains, size), np.float32)
+    history[:_SEEDS], known = spread * rng.standard_normal((_SEEDS, chains, size)), _SEEDS
+    x = np.zeros((chains, size), np.float32)
+    likelihood, prior = posterior.log_densities(x)
     for step in range(1, steps + 1):
-        jump = (root @ rng.standard_normal((voxels, size, 1), np.float32))[..., 0]
-        # Steps of varied length reach both the narrow and the wide parts of a curved posterior.
-        proposal = x + jump * scale * np.float32(np.exp(0.5 * rng.normal()))
-        proposed = posterior.log_density(proposal)
-        accepted = np.log(rng.random(voxels)) < proposed - density
-        x, density = np.where(accepted[:, None], proposal, x), np.where(accepted, proposed, density)
+        power = np.repeat(_POWERS, voxels) * min(1.0, 0.1 ** (1 - 8 * step / steps))
+        first, second = history[rng.integers(known // 8, known, (2, chains)), rows]
+        length = min(1.0, np.exp(rng.uniform(-2, 0.7)) * 2.4 / np.sqrt(2 * size))
+        proposal = x + np.float32(1 if step % 20 == 0 else length) * (first - second)
+        proposed = posterior.log_densities(proposal)
+        gain = power * (proposed[0] - likelihood) + proposed[1] - prior
+        accepted = np.log(rng.random(chains)) < gain
+        x[accepted] = proposal[accepted]
+        likelihood, prior = np.where(accepted, proposed, (likelihood, prior))
+
+        cold = rows[:voxels] + voxels * (step % (len(_POWERS) - 1))
+        gain = (power[cold] - power[cold + voxels]) * (likelihood[cold + voxels] - likelihood[cold])
+        cold = cold[np.log(rng.random(voxels)) < gain]
+        for state in (x, likelihood, prior):
+            state[cold], state[cold + voxels] = state[cold + voxels], state[cold]
         if step % thinning == 0:
-            history.append(x)
-        if step <= steps // 2:
-            scale *= np.exp(0.02 * (accepted[:, None] - 0.23), dtype=np.float32)
-            if step % (steps // 2 // _ADAPTATIONS) == 0:
-                recent = np.stack(history[len(history) // 4 :], -1).astype(float)
-                recent -= recent.mean(-1, keepdims=True)
-                covariance = recent @ recent.swapaxes(1, 2) / recent.shape[-1]
-                root = np.linalg.cholesky(covariance + 0.02 * np.diag(spread**2)).astype(np.float32)
-    return history[-_KEPT:]
+            history[known], known = x, known + 1
+    return history[-_KEPT:, :voxels]
