@@ -167,6 +167,9 @@ def test_filters_select_and_settle_ambiguity(tmp_path):
         selected({})
     with pytest.raises(DataError, match="'colour' is not a BIDS entity"):
         selected({"colour": "red"})
+    for malformed in (["n/a", 2], "run-02", [], True, 2.0):
+        with pytest.raises(DataError, match="run is .* Give a label"):
+            selected({"run": malformed})
 
 
 def test_raw_names_are_validated_unless_that_is_skipped(tmp_path):

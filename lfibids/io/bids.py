@@ -1,5 +1,6 @@
 """Finding a subject's scans in a BIDS dataset, raw or preprocessed."""
 
+import json
 import logging
 import os
 import re
@@ -190,9 +191,20 @@ def read_filters(path: Path | None) -> dict[str, Any]:
         if key not in known:
             raise DataError(f"{path}: {key!r} is not a BIDS entity. Use one such as acquisition")
         values = value if isinstance(value, list) else [value]
-        if not all(item is None or isinstance(item, str | int) for item in values):
-            raise DataError(f'{path}: {key} must be a label, a list of them, "*" or null')
+        if not values or not all(_is_label(key, item) for item in values):
+            raise DataError(
+                f"{path}: {key} is {json.dumps(value)}. Give a label such as 1, without its "
+                'prefix, a list of labels, "*" or null'
+            )
     return filters
+
+
+def _is_label(entity: str, item: Any) -> bool:
+    """pybids answers a malformed label by matching nothing, even for the rest of its list."""
+    pattern = {"run": "[0-9]+", "extension": r"[\w.]+"}.get(entity, "[a-zA-Z0-9+]+")
+    return item in (None, "*") or (
+        type(item) in (str, int) and bool(re.fullmatch(pattern, str(item)))
+    )
 
 
 def _preferred(images: list[Path]) -> list[Path]:
