@@ -12,7 +12,7 @@ from dipy.reconst.dti import TensorModel
 from benchmarks.cases import PARAMETERS, SHARED, Case, parse_options
 from benchmarks.pages import figures, publish
 from benchmarks.peers.dipy_models import gtab_of, multi_shell_model
-from benchmarks.peers.mrtrix import mrtrix
+from benchmarks.peers.mrtrix import mrtrix, predict_signal
 from lfibids import MultiFiberFit, MultiFiberModel
 from lfibids.inference.batches import Arrays
 from lfibids.physics.matching import match_fibers
@@ -108,7 +108,12 @@ def prediction(scans: list[RealScan], work: Path) -> None:
         whole = scan.protocol
         part = Protocol(whole.bvals[used], whole.bvecs[used], whole.shell[used])
         classes = [scan.tissues[name] for name in ("FA > 0.7", "grey matter", "CSF")]
+        # Noise at the mask's edge has a high FA too, and would spoil the response.
+        classes[0] = classes[0] & (s0 > 0.6 * np.nanmedian(s0[classes[0]]))
         model = multi_shell_model(part, scan.signal[:, used], *classes)
+        folder = work / "real" / "prediction"
+        case = Case.write(folder, part, scan.signal[:, used], scan.mask)
+        by_mrtrix = predict_signal(case, whole, folder)[:, held]
         for name, own in scan.tissues.items():
             voxels = rng.permutation(np.flatnonzero(own & np.isfinite(s0)))[:120]
             coefficients = np.array(
@@ -117,13 +122,15 @@ def prediction(scans: list[RealScan], work: Path) -> None:
             predictions = (
                 ours_as_magnitude[voxels],
                 model.predict(coefficients, gtab=gtab_of(whole))[:, held],
+                by_mrtrix[voxels],
             )
             errors = [
                 np.sqrt(((p - scan.signal[voxels][:, held]) ** 2).mean(1)) for p in predictions
             ]
             values = [np.nanmedian(x / s0[voxels]) for x in (*errors, sigma[voxels])]
             rows.append([scan.name, name, *figures(values, 4)])
-    publish(PAGE, "prediction", ["scan", "tissue", "lfibids", "DIPY multi-shell CSD", "σ"], rows)
+    header = ["lfibids", "DIPY multi-shell CSD", "MRtrix `msmt_csd`", "σ"]
+    publish(PAGE, "prediction", ["scan", "tissue", *header], rows)
 
 
 def halves(scans: list[RealScan], work: Path) -> None:

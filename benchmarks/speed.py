@@ -16,7 +16,7 @@ import numpy as np
 
 from benchmarks.cases import S0, SHARED, Case, parse_options
 from benchmarks.pages import publish
-from benchmarks.peers.mrtrix import mrtrix
+from benchmarks.peers.mrtrix import three_tissue_responses
 from lfibids.cli.train import read_protocol
 from lfibids.io.images import Grid
 from lfibids.io.nifti import NiftiWriter
@@ -89,11 +89,8 @@ def _compared(name: str, costs: dict[str, Cost], voxels: int = VOXELS) -> None:
 
 def defaults(work: Path) -> None:
     case, folder, cores = tiled(work, VOXELS), work / "speed", available_cpus()
-    responses = [folder / f"{tissue}.txt" for tissue in ("wm", "gm", "csf")]
+    responses = three_tissue_responses(SOURCE, folder)
     table = ("-fslgrad", case.bvec, case.bval)
-    # The mask's erosion would leave nothing of two slices.
-    options = ("-mask", SOURCE.mask, "-erode", 0, "-scratch", folder)
-    mrtrix("dwi2response", "dhollander", SOURCE.dwi, *responses, *table, *options)
     tissues = [
         path for response in responses for path in (response, response.with_suffix(".nii.gz"))
     ]

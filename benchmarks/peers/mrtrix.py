@@ -9,6 +9,8 @@ import numpy as np
 from benchmarks.cases import S0, Case
 from benchmarks.peers.peaks import best_threshold
 from lfibids.inference.batches import Arrays
+from lfibids.physics.protocol import Protocol
+from lfibids.physics.sphere import real_harmonics
 from lfibids.resources import available_cpus
 
 
@@ -36,3 +38,29 @@ def msmt_csd(case: Case, truth: Arrays, folder: Path, *, free_water: bool) -> Ar
     mrtrix("dwi2fod", "msmt_csd", dwi, *tissues, "-mask", case.mask)
     mrtrix("sh2peaks", fod, folder / "peaks.nii", "-num", 3, "-mask", case.mask)
     return best_threshold(case.read(folder / "peaks.nii").reshape(-1, 3, 3), truth["nfibers"])
+
+
+def three_tissue_responses(case: Case, folder: Path) -> list[Path]:
+    responses = [folder / f"{tissue}.txt" for tissue in ("wm", "gm", "csf")]
+    # The mask's erosion would leave nothing of two slices.
+    options = ("-fslgrad", case.bvec, case.bval, "-mask", case.mask, "-erode", 0)
+    mrtrix("dwi2response", "dhollander", case.dwi, *responses, *options, "-scratch", folder)
+    return responses
+
+
+def predict_signal(case: Case, protocol: Protocol, folder: Path) -> np.ndarray:
+    """The signal on `protocol`, which has the case's shells, from a three-tissue deconvolution."""
+    responses = three_tissue_responses(case, folder)
+    tissues = [path for text in responses for path in (text, text.with_suffix(".nii"))]
+    table = ("-fslgrad", case.bvec, case.bval)
+    mrtrix("dwi2fod", "msmt_csd", case.dwi, *tissues, *table, "-mask", case.mask)
+    signal = np.zeros((case.inside().sum(), len(protocol)))
+    for path in responses:
+        response = np.loadtxt(path, ndmin=2)[protocol.shell, :5]
+        fod = case.read(path.with_suffix(".nii")).reshape(len(signal), -1)
+        kernel = [
+            real_harmonics(protocol.bvecs, 2 * k) * np.sqrt(4 * np.pi / (4 * k + 1)) * own[:, None]
+            for k, own in enumerate(response.T)
+        ]
+        signal += fod @ np.hstack(kernel).T
+    return signal
