@@ -26,6 +26,7 @@ MODEL = get_model("smwatson")
 TABLES = SHARED / "data" / "protocols"
 MAIN = ("paper", "hcp_ya", "abcd", "hbn", "onharmony_prisma")
 OTHERS = ("hcp_7t", "hcp_lifespan", "dhcp", "csdsi_qsiprep_output", "onharmony_ge")
+LAWS = ("gaussian", "rician")
 SNRS = (10, 20, 50)
 COUNTS = (1, 2, 3)
 OPTIONS = ("--bootstrap", 0, "--no-report")
@@ -34,13 +35,11 @@ OPTIONS = ("--bootstrap", 0, "--no-report")
 class Trial:
     """One of the referee's cases. The command is told neither σ nor the noise model."""
 
-    def __init__(
-        self, work: Path, table: str | Path, law: str, snr: int, voxels: int = 1500
-    ) -> None:
+    def __init__(self, work: Path, table: str | Path, law: str, snr: int) -> None:
         self.folder = work / "protocols" / f"{Path(table).name}-{law}-{snr}"
         if not (self.folder / "truth.npz").exists():
             options = ["--model", MODEL.name, "--protocol", table, "--noise", law]
-            options += ["--sigma", 1 / snr, "--voxels", voxels]
+            options += ["--sigma", 1 / snr]
             command = [sys.executable, SHARED / "referee.py", "make", self.folder, *options]
             subprocess.run(list(map(str, command)), check=True)
         stem = self.folder / "bids" / "sub-01" / "dwi" / "sub-01_desc"
@@ -73,7 +72,7 @@ def _span(scores: list[Score]) -> str:
 
 
 def coverage(work: Path) -> None:
-    columns, rows = list(product(("gaussian", "rician"), SNRS)), []
+    columns, rows = list(product(LAWS, SNRS)), []
     for table in MAIN:
         trials = [Trial(work, table, law, snr) for law, snr in columns]
         rows.append([f"`{table}`", *(_span(trial.scores(trial.maps())) for trial in trials)])
@@ -83,7 +82,7 @@ def coverage(work: Path) -> None:
 
 def mrtrix(work: Path) -> None:
     rows = []
-    for table, law, snr in [("paper", "gaussian", 30), *product(MAIN, ["rician"], SNRS)]:
+    for table, law, snr in product(MAIN, LAWS, SNRS):
         trial = Trial(work, table, law, snr)
         theirs = kept(
             trial.folder / "mrtrix.npz",
@@ -126,7 +125,7 @@ def sharing(work: Path) -> None:
     np.savetxt(f"{stem}.bval", bvals[None] * rng.normal(1.02, 0.005, len(bvals)), fmt="%.0f")
     np.savetxt(f"{stem}.bvec", unit(bvecs + rng.normal(0, 0.04, bvecs.shape)).T, fmt="%.6f")
     Trial(work, source.name, "rician", 20).maps()  # trains for the study's first subject
-    trial, rows = Trial(work, stem, "rician", 20, voxels=4000), []
+    trial, rows = Trial(work, stem, "rician", 20), []
     for name, options in (("shared", ()), ("own", ("--model-dir", work / "own-networks"))):
         scores = trial.scores(trial.maps(*options, name=name))
         cells = [

@@ -12,7 +12,7 @@ from lfibids.physics.simulation import MIN_CROSSING_DEGREES
 
 # The probability of at least 3, 2 and 1 fibers that it takes to report that many. An invented
 # crossing splits one fiber's parameters in two, which is worse than a missed one.
-_EVIDENCE = np.array([0.6, 0.6, 0.5])
+_EVIDENCE = np.array([0.55, 0.6, 0.5])
 
 # For each count, the grid points that lie closer to an axis than another fiber can.
 _CONES = (0, *(int(len(GRID) * (1 - np.cos(np.radians(a)))) for a in MIN_CROSSING_DEGREES.values()))
