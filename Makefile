@@ -9,7 +9,7 @@ demo: .venv/installed
 	@echo "Open demo/out/sub-01.html. The maps are in demo/out/sub-01/dwi."
 
 test: lint
-	PATH="$(CURDIR)/$(BIN):$$PATH" $(BIN)/pytest
+	PATH="$(CURDIR)/$(BIN):$$PATH" $(BIN)/pytest -n 2 --dist loadfile
 
 lint: .venv/installed
 	$(BIN)/ruff check .

@@ -3,9 +3,11 @@
 import io
 import os
 import resource
+import shutil
 import signal
 import subprocess
 import sys
+import threading
 import time
 from pathlib import Path
 
@@ -16,6 +18,7 @@ from lfibids.cli.options import memory
 from lfibids.inference.batches import map_batches
 from lfibids.inference.flags import judge_noise
 from lfibids.inference.stages import Stages
+from lfibids.locking import locked
 from lfibids.logs import start_logging
 from lfibids.physics.simulation import add_noise
 from lfibids.progress import progress
@@ -166,3 +169,20 @@ def test_jobs_that_share_an_output_folder_corrupt_nothing(tmp_path, clean):
     assert finished(out) == ["sub-01", "sub-02"]
     for path in clean.glob("sub-01/dwi/*.nii.gz"):
         assert (out / path.relative_to(clean)).read_bytes() == path.read_bytes()
+
+
+def test_a_waiting_job_gets_the_lock_though_its_holder_removes_the_folder(tmp_path):
+    path, entered = tmp_path / "work" / "scan.lock", []
+
+    def wait():
+        with locked(path, "holds it"):
+            entered.append(path.exists())
+
+    waiting = threading.Thread(target=wait)
+    with locked(path, "holds it"):
+        waiting.start()
+        waiting.join(1)
+        assert not entered
+        shutil.rmtree(path.parent)
+    waiting.join(30)
+    assert entered == [True]

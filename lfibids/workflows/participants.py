@@ -118,13 +118,15 @@ def _fit(run: Run, scans: list[Scan]) -> int:
 
     errors: list[LfibidsError] = []
     for batch in [graphs] if run.plugin else [[graph] for graph in graphs]:
+        locks = [work / f"{graph.name}.lock" for graph in batch]
         with ExitStack() as stack:
-            for graph in batch:
-                stack.enter_context(locked(work / f"{graph.name}.lock", "is fitting the same scan"))
+            for lock in locks:
+                stack.enter_context(locked(lock, "is fitting the same scan"))
             failures = _run_batch(run, batch, work)
-        if not failures and not run.work:
-            for graph in batch:
-                (work / f"{graph.name}.lock").unlink(missing_ok=True)
+            # A lock is removed only while it is held, or the next job's could go instead.
+            for lock in locks if not failures and not run.work else ():
+                lock.unlink(missing_ok=True)
+        if not run.work:
             with suppress(OSError):
                 work.rmdir()
         errors += failures
