@@ -33,7 +33,8 @@ def test_the_array_script_fits_every_subject_and_trains_once(tmp_path):
     assert len(list(out.glob("sub-*/dwi/*param-dir_dwimap.nii.gz"))) == 3
 
 
-def test_nipypes_slurm_plugin_gives_the_same_maps(phantom, clean, tmp_path):
+def test_nipypes_slurm_plugin_gives_the_same_maps(phantom, clean, tmp_path, monkeypatch):
+    monkeypatch.delenv("LOGNAME", raising=False)
     options = ("-w", tmp_path / "work", "--use-plugin", ROOT / "workflows/plugins/slurm.yml")
     subprocess.run(
         command("lfibids", phantom, tmp_path / "out", "participant", *QUICK, *options), check=True

@@ -3,6 +3,7 @@
 import errno
 import json
 import multiprocessing
+import os
 import re
 from concurrent.futures.process import BrokenProcessPool, ProcessPoolExecutor
 from pathlib import Path
@@ -46,6 +47,8 @@ def run_graph(workflow: Any, folder: Path, plugin: Plugin, verbosity: int) -> li
         if plugin.name == "MultiProc":
             workflow.run(plugin=_SafeMultiProc(plugin.arguments, verbosity))
         else:
+            # The schedulers' plugins name their jobs by it, and a clean environment has none.
+            os.environ.setdefault("LOGNAME", "lfibids")
             workflow.run(plugin=plugin.name, plugin_args=plugin.arguments)
     except Exception as error:
         return _recorded_failures(own) or [_diagnose(error, own)]
