@@ -10,10 +10,10 @@ chmod 755 "$root"
 
 mirror=$(apt-get indextargets --format '$(REPO_URI)' 'Codename: bookworm' 'Origin: Debian' | head -n 1)
 debootstrap --variant=minbase bookworm "$root" ${mirror:+"$mirror"} >/dev/null
-mkdir -p "$root/src" "$root/etc/ssl" "$root/data" "$root/out"
+mkdir -p "$root/src" "$root/data" "$root/out"
 git ls-files -z | xargs -0 cp --parents -t "$root/src"
 cp /etc/resolv.conf /etc/hosts "$root/etc/"
-cp "${PIP_CERT:-/etc/ssl/certs/ca-certificates.crt}" "$root/etc/ssl/host.crt"
+if [ -d /usr/local/share/ca-certificates ]; then cp -rL --parents /usr/local/share/ca-certificates "$root"; fi
 if [ -d "${PIP_FIND_LINKS:-}" ]; then cp -rL --parents "$PIP_FIND_LINKS" "$root"; fi
 chown nobody "$root/out"
 
@@ -28,7 +28,7 @@ inside() { # inside MOUNT_OPTION UNSHARE_OPTION USER COMMAND...
         mount -o "remount,bind,$mode" "$root"
         exec chroot --userspec="$user" "$root" "$@"' sh "$root" "$1" "${@:3}"
 }
-inside rw --uts root env PIP_CERT=/etc/ssl/host.crt PATH=/usr/sbin:/usr/bin /src/scripts/install-image.sh
+inside rw --uts root env PATH=/usr/sbin:/usr/bin /src/scripts/install-image.sh
 inside rw --net root /opt/lfibids/bin/lfibids-phantom /data/bids --subjects 2
 
 mapfile -t environment < <(sed -n 's/^    export //p' Singularity | sed 's|\$PATH|/usr/bin|')
