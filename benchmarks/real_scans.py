@@ -3,6 +3,7 @@
 Needs the reference data (LFIBIDS_SHARED).
 """
 
+from itertools import product
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -38,8 +39,8 @@ class RealScan:
             self.case.inside(),
         )
         low = self.protocol.shell <= 1
-        tensors = TensorModel(gtab_of(self.protocol, low)).fit(self.signal[:, low])
-        self.fa, md, self.axis = tensors.fa, 1000 * tensors.md, tensors.evecs[..., 0]
+        fit = TensorModel(gtab_of(self.protocol, low)).fit(self.signal[:, low])
+        self.fa, md, self.axis = fit.fa, 1000 * fit.md, fit.evecs[..., 0]
         self.tissues = {
             "FA > 0.7": self.fa > 0.7,
             "FA 0.3–0.6": (self.fa > 0.3) & (self.fa < 0.6),
@@ -66,7 +67,7 @@ class RealScan:
 
 
 def tissues(scans: list[RealScan], work: Path) -> None:
-    rows, directions = [], []
+    rows = []
     for scan in scans:
         maps = scan.case.fit(work / "real" / scan.case.dwi.parent.name)
         for name, own in scan.tissues.items():
@@ -81,16 +82,21 @@ def tissues(scans: list[RealScan], work: Path) -> None:
                     *figures([*values, np.mean(maps["flags"][own] >= 4)], 2),
                 ]
             )
-        own = (scan.fa > 0.6) & (maps["nfibers"] > 0)
-        angles = axial_angle(maps["dir"][own].reshape(-1, 3, 3), scan.axis[own, None])
-        nearest = np.degrees(np.median(np.nanmin(angles, 1)))
-        directions.append(
-            [scan.name, own.sum(), *figures([nearest, np.median(maps["dr"][own, 0])], 2)]
-        )
     header = ["median da", "no fiber", "two or more", "median fw", "median misfit", "poor fit"]
     publish(PAGE, "tissues", ["scan", "tissue", "voxels", *header], rows)
+
+
+def tensors(scans: list[RealScan], work: Path) -> None:
+    rows, methods = [], (("smwatson", "residual"), ("smdelta", "residual"), ("smdelta", "b0"))
+    for scan, (model, estimator) in product(scans, methods):
+        options = ("--noise-estimator", estimator, "--samples", SAMPLES, "--no-report")
+        maps = scan.case.fit(work / "real" / scan.case.dwi.parent.name, *options, model=model)
+        own = (scan.fa > 0.6) & (maps["nfibers"] > 0)
+        angles = axial_angle(maps["dir"][own].reshape(-1, 3, 3), scan.axis[own, None])
+        medians = np.degrees(np.median(np.nanmin(angles, 1))), np.median(maps["dr"][own, 0])
+        rows.append([scan.name, f"`{model}`", f"`{estimator}`", own.sum(), *figures(medians, 2)])
     header = ["voxels", "nearest fiber to the tensor (°)", "first fiber's detection rate"]
-    publish(PAGE, "tensors", ["scan", *header], directions)
+    publish(PAGE, "tensors", ["scan", "model", "noise estimator", *header], rows)
 
 
 def prediction(scans: list[RealScan], work: Path) -> None:
@@ -218,7 +224,7 @@ def _sampled_truth(scan: RealScan, rng: np.random.Generator) -> Arrays:
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (tissues, prediction, halves, denoised)}
+    parts = {part.__name__: part for part in (tissues, tensors, prediction, halves, denoised)}
     options = parse_options(__doc__, list(parts))
     scans = [RealScan(name) for name in SCANS]
     for name in options.only:
