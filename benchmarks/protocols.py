@@ -103,7 +103,7 @@ def mcmc(work: Path) -> None:
 
 
 def determined(work: Path) -> None:
-    names, rows = [*MODEL.fiber_quantities, *MODEL.voxel_quantities], []
+    names, rows = list(MODEL.quantities), []
     priors = [prior_hdr_sizes(MODEL, n, 0.95) for n in (1, 2)]
     for table in MAIN + OTHERS:
         trial = Trial(work, table, "rician", 20)

@@ -34,7 +34,7 @@ def assemble_maps(model: Model, voxels: Arrays) -> Arrays:
         maps[name] = np.where(absent, np.nan, reorder(voxels[name], order))
 
     widened = doubtful(voxels)
-    for name, quantity in (model.fiber_quantities | model.voxel_quantities).items():
+    for name, quantity in model.quantities.items():
         for desc in ("mean", "map", *HDR_SUMMARIES):
             values = voxels[f"{name}_{desc}"]
             maps[f"{name}_{desc}"] = reorder(values, order) if values.ndim == 2 else values.copy()

@@ -81,7 +81,7 @@ def point_estimates(
 def density_regions(model: Model, size: int, draws: Iterator[Samples], level: float) -> Arrays:
     """Each quantity's HDR: its outer bounds, its share of the range, and its number of parts."""
     result = _blank(model, size, HDR_SUMMARIES)
-    quantities = model.fiber_quantities | model.voxel_quantities
+    quantities = model.quantities
     for rows, count, _, parameters in draws:
         for name, values, where in _reported(model, count, rows, parameters):
             # Transposed like this, each fiber's samples are already contiguous.

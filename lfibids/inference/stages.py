@@ -4,7 +4,7 @@ The Python API, the Nipype interfaces and the tract profiles all call these.
 """
 
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -91,6 +91,9 @@ class Stages:
         """S/S0 of every volume; zero in unusable voxels, which pass through harmlessly."""
         usable = voxels["noise_flags"][:, None] & UNUSABLE == 0
         return np.where(usable, voxels["signal"], 0) / voxels["reference"][:, None]
+
+    def without_bootstrap(self) -> "Stages":
+        return replace(self, method=replace(self.method, bootstrap=0))
 
     def sequence(self) -> list[Callable[[Arrays], Arrays]]:
         """The stages that lead to the maps, in order."""

@@ -38,9 +38,10 @@ class Fit:
     """A finished fit, read back from the work folder."""
 
     def __init__(self, inputs: Any) -> None:
-        record, trained = Record.load(inputs.record), load_networks(Path(inputs.networks))
+        record = Record.load(inputs.record)
+        trained = load_networks(Path(inputs.networks), inputs.device)
         self.threads, self.grid = inputs.num_threads, record.grid
-        self.stages = stages_of(inputs, inputs.settings.method)
+        self.stages = stages_of(record, trained, inputs.settings.method)
         self.voxels = load_arrays(inputs.voxels, threads=self.threads)
         self.mask = record.mask(self.voxels["index"])
         self.shared = provenance(inputs.scan, record, trained, inputs.settings)
@@ -78,7 +79,7 @@ class WriteDerivatives(Output):
         written = write_maps(fit.files, writer, model, maps, fit.shared, fit.threads)
         write_fixels(fit.files.fixels, fit.grid, fit.mask, maps)
         # One parameter at a time: a brain's samples of them all would not fit in memory.
-        for name in model.fiber_quantities | model.voxel_quantities if outputs.save_samples else ():
+        for name in model.quantities if outputs.save_samples else ():
 
             def draw(batch: Arrays, key: str = f"{name}_samples") -> Arrays:
                 return {key: stages.samples(batch)[key].astype(np.float16)}

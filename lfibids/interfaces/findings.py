@@ -71,8 +71,8 @@ class ProfileTracts(Output):
 
     def write(self, fit: Fit) -> list[Path]:
         outputs, written = self.inputs.settings.outputs, []
-        stages = replace(fit.stages, method=replace(fit.stages.method, bootstrap=0))
-        quantities = stages.model.fiber_quantities | stages.model.voxel_quantities
+        stages = fit.stages.without_bootstrap()
+        quantities = stages.model.quantities
         bundles = read_bundles(
             find_bundles(outputs.tracts, self.inputs.scan), outputs.max_streamlines
         )

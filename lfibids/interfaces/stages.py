@@ -3,7 +3,6 @@
 import logging
 import time
 from pathlib import Path
-from typing import Any
 
 from nipype.interfaces.base import File, traits
 
@@ -13,7 +12,7 @@ from lfibids.interfaces.base import ChainInputs, Step
 from lfibids.io.record import Record
 from lfibids.progress import progress
 from lfibids.settings import Method
-from lfibids.training.archive import load_networks
+from lfibids.training.archive import Trained, load_networks
 
 logger = logging.getLogger(__name__)
 
@@ -44,10 +43,8 @@ class _HdrInputs(_SampleInputs):
     hdr_level = traits.Float(Method.hdr_level, usedefault=True, desc="each region's probability")
 
 
-def stages_of(inputs: Any, method: Method) -> Stages:
-    record = Record.load(inputs.record)
-    networks = load_networks(Path(inputs.networks), inputs.device).networks
-    return Stages(networks, record.protocol, record.noise_model == "rician", method)
+def stages_of(record: Record, trained: Trained, method: Method) -> Stages:
+    return Stages(trained.networks, record.protocol, record.noise_model == "rician", method)
 
 
 class _Stage(Step):
@@ -60,7 +57,9 @@ class _Stage(Step):
     def work(self, folder: Path) -> None:
         start, given = time.monotonic(), self.inputs.trait_get()
         chosen = {name: given[name] for name in vars(Method()) if name in given}
-        stage = getattr(stages_of(self.inputs, Method(**chosen)), self.stage)
+        record = Record.load(self.inputs.record)
+        trained = load_networks(Path(self.inputs.networks), self.inputs.device)
+        stage = getattr(stages_of(record, trained, Method(**chosen)), self.stage)
         voxels, label = self._arrays(self.needs), type(self).__name__
         logger.debug("%s starts", label)
         with progress(label, len(voxels["noise"]), "voxels") as advance:

@@ -100,7 +100,7 @@ def describe(model: Model, name: str) -> dict[str, Any]:
     if name in _PLAIN:
         return {"Description": _PLAIN[name][0], "Units": _PLAIN[name][1]} | encoding
     param, desc = name.split("_")
-    quantity = (model.fiber_quantities | model.voxel_quantities)[param]
+    quantity = model.quantities[param]
     text = _SUMMARIES[desc].format(quantity.description)
     if desc == "voxel":
         text += ": their sum" if quantity.additive else ": their mean by weight"

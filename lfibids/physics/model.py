@@ -62,6 +62,10 @@ class Model(ABC):
         """The parameters that a voxel has once."""
         return {}
 
+    @property
+    def quantities(self) -> dict[str, Quantity]:
+        return self.fiber_quantities | self.voxel_quantities
+
     @abstractmethod
     def draw_weights(self, rng: np.random.Generator, fibers: int, size: int) -> np.ndarray:
         """(size, fibers) weights from the prior, each above `MIN_WEIGHT`."""

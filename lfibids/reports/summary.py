@@ -1,6 +1,6 @@
 """What the reports and the group level need to know of a fit, beyond its maps."""
 
-from dataclasses import asdict, replace
+from dataclasses import asdict
 from typing import Any
 
 import numpy as np
@@ -23,7 +23,7 @@ _BINS = 30
 def summarise(stages: Stages, voxels: Arrays, maps: Arrays, threads: int = 1) -> dict[str, Any]:
     """Plain numbers and lists, with None for what is not known."""
     model, count = stages.model, maps["nfibers"]
-    quantities = model.fiber_quantities | model.voxel_quantities
+    quantities = model.quantities
     white, trusted = white_matter(maps), maps["flags"] == 0
     noise = voxels["noise"][white] if white.any() else voxels["noise"]
     summary = {
@@ -64,7 +64,7 @@ def _calibration(stages: Stages, noise: np.ndarray, threads: int) -> dict[int, d
     """Scores on voxels drawn from the prior, with this scan's table and noise."""
     rng = np.random.default_rng(stages.method.seed)
     truth = simulate(rng, stages.model, stages.protocol, _SIMULATED)
-    plain = replace(stages, method=replace(stages.method, bootstrap=0))
+    plain = stages.without_bootstrap()
     maps = fit_simulation(rng, plain, truth, rng.choice(noise, len(truth["signal"])), threads)
     return {count: asdict(score(truth, maps, count)) for count in range(1, MAX_FIBERS + 1)}
 

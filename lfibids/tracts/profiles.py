@@ -75,7 +75,7 @@ def infer_along(
         return full.reshape(curves.shape[:2])
 
     model = stages.model
-    names = [f"{p}_{d}" for p in model.fiber_quantities | model.voxel_quantities for d in SUMMARIES]
+    names = [f"{p}_{d}" for p in model.quantities for d in SUMMARIES]
     names += [f"{p}_voxel" for p in model.fiber_quantities] + ["nfibers", "flags", "misfit"]
     points = {name: on_curves(maps[name]) for name in names}
     points |= {"angle": on_curves(angles), "doubtful": on_curves(doubtful(fitted))}

@@ -95,5 +95,5 @@ def prior_hdr_sizes(model: Model, count: int, level: float) -> dict[str, float]:
         name: float(
             highest_density_regions(parameters[name].ravel(), level).length / np.ptp(q.range)
         )
-        for name, q in (model.fiber_quantities | model.voxel_quantities).items()
+        for name, q in model.quantities.items()
     }
