@@ -10,7 +10,7 @@ from benchmarks import plots, reference
 from benchmarks.cases import PARAMETERS, S0, Case, kept, parse_options
 from benchmarks.pages import figures, publish
 from benchmarks.peers import dipy_models, invariants, least_squares, mrtrix, paper_input
-from lfibids.inference.batches import Arrays, take
+from lfibids.inference.core.batches import Arrays, take
 from lfibids.physics.models import get_model
 from lfibids.physics.simulation import add_noise
 from lfibids.physics.sphere import axial_angle

@@ -11,9 +11,9 @@ from pathlib import Path
 import nibabel as nib
 import numpy as np
 
-from lfibids.inference.batches import Arrays
-from lfibids.io.derivatives import FitFiles
-from lfibids.io.gradients import frame_to_scanner, read_gradients
+from lfibids.inference.core.batches import Arrays
+from lfibids.io.formats.gradients import frame_to_scanner, read_gradients
+from lfibids.io.outputs.derivatives import FitFiles
 from lfibids.physics.protocol import Protocol
 
 ROOT = Path(__file__).parents[1]

@@ -5,7 +5,7 @@ from matplotlib.figure import Figure
 
 from benchmarks.cases import PARAMETERS
 from benchmarks.pages import DOCS
-from lfibids.inference.batches import Arrays
+from lfibids.inference.core.batches import Arrays
 from lfibids.physics.sphere import axial_angle
 from lfibids.training.scoring import paired
 

@@ -14,7 +14,7 @@ from benchmarks import reference
 from benchmarks.cases import PARAMETERS, S0, SHARED, Case, kept, parse_options
 from benchmarks.pages import figures, publish
 from benchmarks.peers.mrtrix import msmt_csd
-from lfibids.inference.batches import Arrays, join
+from lfibids.inference.core.batches import Arrays, join
 from lfibids.physics.models import get_model
 from lfibids.physics.simulation import add_noise, draw_voxels, model_signal
 from lfibids.physics.sphere import unit

@@ -15,7 +15,7 @@ from benchmarks.pages import figures, publish
 from benchmarks.peers.dipy_models import gtab_of, multi_shell_model
 from benchmarks.peers.mrtrix import mrtrix, predict_signal
 from lfibids import MultiFiberFit, MultiFiberModel
-from lfibids.inference.batches import Arrays
+from lfibids.inference.core.batches import Arrays
 from lfibids.physics.matching import match_fibers
 from lfibids.physics.models import get_model
 from lfibids.physics.protocol import Protocol

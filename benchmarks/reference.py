@@ -8,7 +8,7 @@ import numpy as np
 from benchmarks.cases import PARAMETERS, S0, Case, kept
 from benchmarks.pages import figures
 from benchmarks.peers import mcmc
-from lfibids.inference.batches import Arrays, take
+from lfibids.inference.core.batches import Arrays, take
 from lfibids.physics.model import Model
 from lfibids.training.scoring import score
 

@@ -18,8 +18,8 @@ from benchmarks.cases import S0, SHARED, Case, parse_options
 from benchmarks.pages import publish
 from benchmarks.peers.mrtrix import three_tissue_responses
 from lfibids.cli.train import read_protocol
-from lfibids.io.images import Grid
-from lfibids.io.nifti import NiftiWriter
+from lfibids.io.formats.images import Grid
+from lfibids.io.formats.nifti_writer import NiftiWriter
 from lfibids.physics.models import get_model
 from lfibids.physics.simulation import add_noise
 from lfibids.resources import available_cpus

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from lfibids.errors import DataError, UsageError
-from lfibids.inference.batches import Arrays, map_batches
-from lfibids.inference.noise_level import estimate_noise
-from lfibids.inference.posterior import mean_signal
+from lfibids.inference.core.batches import Arrays, map_batches
+from lfibids.inference.microstructure.posterior import mean_signal
+from lfibids.inference.scan.noise_stage import estimate_noise
 from lfibids.inference.stages import Stages
 from lfibids.physics.models import get_model
 from lfibids.physics.prior import Prior

@@ -19,7 +19,7 @@ cd /
 mkdir -p /opt/templateflow
 for template in $templates; do
     TEMPLATEFLOW_HOME=/opt/templateflow python -c \
-        'import sys, lfibids.io.anatomy as anatomy; anatomy.find_template(sys.argv[1])' "$template"
+        'import sys, lfibids.io.inputs.anatomy as anatomy; anatomy.find_template(sys.argv[1])' "$template"
 done
 
 # Numba knows a source file by its time, of which an image keeps only whole seconds.

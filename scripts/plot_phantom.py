@@ -6,8 +6,8 @@ import nibabel as nib
 import numpy as np
 from matplotlib.figure import Figure
 
-from lfibids.io.derivatives import FitFiles
-from lfibids.io.tsv import read_tsv
+from lfibids.io.formats.bids_tables import read_tsv
+from lfibids.io.outputs.derivatives import FitFiles
 from lfibids.physics.phantom import BUNDLES
 
 ROOT = Path(__file__).parents[1]

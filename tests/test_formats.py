@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 
 from lfibids.inference.stages import Stages
-from lfibids.io.sidecars import FORMAT_VERSION as DERIVATIVES
-from lfibids.io.tsv import read_tsv
+from lfibids.io.formats.bids_tables import read_tsv
+from lfibids.io.outputs.sidecars import FORMAT_VERSION as DERIVATIVES
 from lfibids.physics.models import get_model
 from lfibids.physics.phantom import BUNDLES
 from lfibids.settings import Method

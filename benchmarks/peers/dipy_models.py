@@ -10,7 +10,7 @@ from dipy.direction.peaks import peak_directions
 from dipy.reconst import csdeconv, mcsd
 
 from benchmarks.peers.peaks import best_threshold
-from lfibids.inference.batches import Arrays
+from lfibids.inference.core.batches import Arrays
 from lfibids.physics.protocol import Protocol
 from lfibids.physics.sphere import hemisphere
 

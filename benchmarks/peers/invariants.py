@@ -6,7 +6,7 @@ from itertools import combinations_with_replacement
 import numpy as np
 
 from benchmarks.cases import PARAMETERS
-from lfibids.inference.batches import Arrays
+from lfibids.inference.core.batches import Arrays
 from lfibids.physics.model import Model
 from lfibids.physics.protocol import Protocol
 from lfibids.physics.simulation import add_noise, draw_voxels

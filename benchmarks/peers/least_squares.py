@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.optimize import least_squares
 
-from lfibids.inference.batches import Arrays
+from lfibids.inference.core.batches import Arrays
 from lfibids.physics.protocol import Protocol
 
 # Each fiber: da, depar, deperp / depar, zin, zex, polar angle, azimuth.

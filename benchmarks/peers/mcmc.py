@@ -7,8 +7,8 @@ along estimated directions, so it learns nothing from the truth or from the MDN.
 import numpy as np
 from scipy.special import ndtr
 
-from lfibids.inference.batches import Arrays
-from lfibids.inference.hdr import highest_density_regions
+from lfibids.inference.core.batches import Arrays
+from lfibids.inference.microstructure.hdr import highest_density_regions
 from lfibids.physics.matching import match_fibers
 from lfibids.physics.model import Coordinates, Model, Parameters, weights_from_shares
 from lfibids.physics.protocol import Protocol

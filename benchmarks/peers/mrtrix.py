@@ -8,7 +8,7 @@ import numpy as np
 
 from benchmarks.cases import S0, Case
 from benchmarks.peers.peaks import best_threshold
-from lfibids.inference.batches import Arrays
+from lfibids.inference.core.batches import Arrays
 from lfibids.physics.protocol import Protocol
 from lfibids.physics.sphere import real_harmonics
 from lfibids.resources import available_cpus

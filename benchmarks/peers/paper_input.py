@@ -5,9 +5,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from lfibids.inference.batches import Arrays
-from lfibids.inference.features import CONTEXT, OWN_CURVE
-from lfibids.inference.flags import judge_noise
+from lfibids.inference.core.batches import Arrays
+from lfibids.inference.core.flags import judge_noise
+from lfibids.inference.microstructure.features import CONTEXT, OWN_CURVE
 from lfibids.inference.stages import Stages
 from lfibids.physics.model import Model
 from lfibids.physics.protocol import Protocol

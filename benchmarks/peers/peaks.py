@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from lfibids.inference.batches import Arrays
+from lfibids.inference.core.batches import Arrays
 from lfibids.physics.sphere import unit
 
 

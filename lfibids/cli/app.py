@@ -83,7 +83,7 @@ def _run(options: argparse.Namespace) -> int:
         raise MissingInputError(f"{options.bids_dir} is not a folder. Check the path")
     if options.analysis_level == "group" or options.reports_only:
         return _gather(options)
-    from lfibids.io.bids import read_filters
+    from lfibids.io.inputs.bids import read_filters
 
     dataset, filters = _open_dataset(options), read_filters(options.bids_filter_file)
     present = dataset.subjects()
@@ -112,8 +112,8 @@ def _gather(options: argparse.Namespace) -> int:
 
 
 def _open_dataset(options: argparse.Namespace) -> Any:
-    from lfibids.io.bids import open_bids
-    from lfibids.io.layouts import HcpDataset, UkbDataset
+    from lfibids.io.inputs.bids import open_bids
+    from lfibids.io.inputs.layouts import HcpDataset, UkbDataset
 
     if layout := {"hcpya": HcpDataset, "ukb": UkbDataset}.get(options.input_type):
         return layout(options.bids_dir)

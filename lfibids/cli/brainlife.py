@@ -11,7 +11,7 @@ from lfibids.cli import fit
 from lfibids.cli.command import run_command
 from lfibids.cli.options import Parser
 from lfibids.errors import DataError
-from lfibids.io.text import read_json
+from lfibids.io.formats.text import read_json
 
 _FILES = ("dwi", "bvals", "bvecs")
 _OPTIONS = (
@@ -27,7 +27,7 @@ def main() -> int:
     messages = [("error", f"lfibids exited with code {code}. The log gives the cause")] * bool(code)
     product: dict[str, Any] = {}
     if not code:
-        from lfibids.io.summaries import fitted_subjects, read_summaries
+        from lfibids.io.outputs.summaries import fitted_subjects, read_summaries
         from lfibids.reports.verdict import concerns
 
         summary = read_summaries(_OUTPUT, fitted_subjects(_OUTPUT)[0])[0][1]

@@ -44,7 +44,7 @@ def _run(options: argparse.Namespace) -> int:
     if options.output_dir.resolve() == options.dwi.parent.resolve():
         raise UsageError(f"{options.output_dir} holds the input. Give the results their own folder")
     from lfibids.cli.planning import plan_run
-    from lfibids.io.layouts import loose_scan
+    from lfibids.io.inputs.layouts import loose_scan
     from lfibids.workflows.participants import run_participants
     from lfibids.workflows.reporting import rebuild_reports
 

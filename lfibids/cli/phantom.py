@@ -53,8 +53,8 @@ def _run(options: argparse.Namespace) -> int:
         raise UsageError("give both --bval and --bvec, or neither")
     import numpy as np
 
-    from lfibids.io.dataset import describe_dataset
-    from lfibids.io.phantom import write_phantom
+    from lfibids.io.outputs.dataset import describe_dataset
+    from lfibids.io.outputs.phantom import write_phantom
     from lfibids.physics.phantom import make_phantom
     from lfibids.physics.simulation import add_noise
     from lfibids.training.protocols import DEMO

@@ -7,12 +7,17 @@ from pathlib import Path
 import torch
 
 from lfibids.errors import UsageError
-from lfibids.io.anatomy import find_template
-from lfibids.io.dataset import describe_dataset, refuse_inside, require_writable, write_bidsignore
-from lfibids.io.images import open_image
-from lfibids.io.plugins import read_plugin
-from lfibids.io.priors import read_prior
-from lfibids.io.scans import parse_name
+from lfibids.io.formats.images import open_image
+from lfibids.io.inputs.anatomy import find_template
+from lfibids.io.inputs.plugins import read_plugin
+from lfibids.io.inputs.priors import read_prior
+from lfibids.io.inputs.scans import parse_name
+from lfibids.io.outputs.dataset import (
+    describe_dataset,
+    refuse_inside,
+    require_writable,
+    write_bidsignore,
+)
 from lfibids.resources import available_cpus, available_memory
 from lfibids.settings import Method, Noise, Outputs, Selection, Settings, Training
 from lfibids.training.store import default_folder

@@ -37,9 +37,9 @@ def main(arguments: list[str] | None = None) -> int:
 
 
 def read_protocol(bval: Path, bvec: Path, selection: Selection) -> "Protocol":
-    from lfibids.io.acquisition import select_volumes
-    from lfibids.io.gradients import read_gradients
-    from lfibids.io.text import blaming
+    from lfibids.io.formats.gradients import read_gradients
+    from lfibids.io.formats.text import blaming
+    from lfibids.io.inputs.acquisition import select_volumes
 
     table = read_gradients(bval, bvec, scaling=selection.bvalue_scaling)
     with blaming(bval, bvec):
@@ -53,7 +53,7 @@ def _run(options: argparse.Namespace) -> int:
     selection = Selection(options.b0_threshold, tuple(options.shells), options.bvalue_scaling)
     protocol = read_protocol(options.bval, options.bvec, selection)
     from lfibids.cli.planning import checked_device
-    from lfibids.io.priors import read_prior
+    from lfibids.io.inputs.priors import read_prior
     from lfibids.physics.models import get_model
     from lfibids.training.store import Store, default_folder
 

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from lfibids.inference.batches import Arrays
-from lfibids.inference.flags import POOR_FIT, UNUSABLE, doubtful
-from lfibids.inference.posterior import HDR_SUMMARIES
+from lfibids.inference.core.batches import Arrays
+from lfibids.inference.core.flags import POOR_FIT, UNUSABLE, doubtful
+from lfibids.inference.microstructure.posterior import HDR_SUMMARIES
 from lfibids.physics.model import MAX_FIBERS, Model
 
 

@@ -8,16 +8,16 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from lfibids.inference import posterior
-from lfibids.inference.batches import Arrays, map_batches
-from lfibids.inference.bootstrap import bootstrap
-from lfibids.inference.demix import demix
-from lfibids.inference.design import Design
-from lfibids.inference.flags import UNUSABLE
+from lfibids.inference.core.batches import Arrays, map_batches
+from lfibids.inference.core.flags import UNUSABLE
+from lfibids.inference.core.networks import Networks
+from lfibids.inference.fibers.bootstrap import bootstrap
+from lfibids.inference.fibers.design import Design
+from lfibids.inference.fibers.odf import Odf, estimate_odf, odf_harmonics
+from lfibids.inference.fibers.peaks import find_fibers
 from lfibids.inference.maps import assemble_maps, fiber_order, reorder
-from lfibids.inference.networks import Networks
-from lfibids.inference.odf import Odf, estimate_odf, odf_harmonics
-from lfibids.inference.peaks import find_fibers
+from lfibids.inference.microstructure import posterior
+from lfibids.inference.microstructure.demix import demix
 from lfibids.physics.protocol import Protocol
 from lfibids.settings import Method
 

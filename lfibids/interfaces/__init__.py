@@ -21,7 +21,7 @@ from lfibids.interfaces.stages import (
     RefineFibers,
     SamplePosterior,
 )
-from lfibids.io.arrays import load_arrays
+from lfibids.io.formats.array_files import load_arrays
 
 __all__ = [
     "Bootstrap",

@@ -16,8 +16,8 @@ from nipype.interfaces.base import (
 )
 
 from lfibids.errors import explain
-from lfibids.io.arrays import load_arrays, save_arrays
-from lfibids.io.record import Record
+from lfibids.io.formats.array_files import load_arrays, save_arrays
+from lfibids.io.inputs.record import Record
 from lfibids.version import __version__
 
 FAILURE = "failure.json"

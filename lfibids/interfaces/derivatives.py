@@ -8,16 +8,16 @@ from typing import Any
 import numpy as np
 from nipype.interfaces.base import Directory, TraitedSpec, traits
 
-from lfibids.inference.batches import Arrays, map_batches
+from lfibids.inference.core.batches import Arrays, map_batches
 from lfibids.interfaces.base import Step
 from lfibids.interfaces.stages import StageInputs, stages_of
-from lfibids.io.arrays import load_arrays
-from lfibids.io.derivatives import FitFiles, write_maps, write_mask
-from lfibids.io.fixels import write_fixels
-from lfibids.io.nifti import NiftiWriter
-from lfibids.io.record import Record
-from lfibids.io.scans import Scan
-from lfibids.io.sidecars import provenance
+from lfibids.io.formats.array_files import load_arrays
+from lfibids.io.formats.fixels import write_fixels
+from lfibids.io.formats.nifti_writer import NiftiWriter
+from lfibids.io.inputs.record import Record
+from lfibids.io.inputs.scans import Scan
+from lfibids.io.outputs.derivatives import FitFiles, write_maps, write_mask
+from lfibids.io.outputs.sidecars import provenance
 from lfibids.settings import Settings
 from lfibids.training.archive import load_networks
 

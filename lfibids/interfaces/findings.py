@@ -9,16 +9,18 @@ from nibabel.affines import apply_affine
 from nipype.interfaces.base import traits
 
 from lfibids.atomic import atomically
-from lfibids.inference.batches import Arrays
+from lfibids.inference.core.batches import Arrays
 from lfibids.interfaces.derivatives import Fit, Output, OutputInputs
 from lfibids.io import anatomy
-from lfibids.io.derivatives import SUMMARY, write_json, write_maps
-from lfibids.io.images import open_image
-from lfibids.io.nifti import NiftiWriter
-from lfibids.io.sidecars import context_of
-from lfibids.io.streamlines import find_bundles, read_bundles, write_tck, write_trx
-from lfibids.io.text import blaming
-from lfibids.io.tsv import PROFILE_COLUMNS, write_tsv
+from lfibids.io.formats.bids_tables import write_tsv
+from lfibids.io.formats.images import open_image
+from lfibids.io.formats.nifti_writer import NiftiWriter
+from lfibids.io.formats.streamlines import write_tck, write_trx
+from lfibids.io.formats.text import blaming, write_json
+from lfibids.io.inputs.bundles import find_bundles, read_bundles
+from lfibids.io.outputs.derivatives import SUMMARY, write_maps
+from lfibids.io.outputs.sidecars import context_of
+from lfibids.io.outputs.tract_tables import PROFILE_COLUMNS
 from lfibids.reports.summary import summarise
 from lfibids.tracts.geometry import align
 from lfibids.tracts.interpolation import resample_maps, trilinear_weights

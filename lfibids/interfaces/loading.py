@@ -8,14 +8,14 @@ import numpy as np
 from nipype.interfaces.base import File, InputMultiObject, traits
 
 from lfibids.errors import DataError
-from lfibids.inference.continuity import better_arrangement
-from lfibids.inference.mask import brain_mask
+from lfibids.inference.scan.mask import brain_mask
+from lfibids.inference.scan.table_check import better_arrangement
 from lfibids.interfaces.base import Inputs, Step
-from lfibids.io.acquisition import Acquisition, open_acquisition
-from lfibids.io.gradients import frame_to_scanner
-from lfibids.io.images import read_mask
-from lfibids.io.record import Record
-from lfibids.io.scans import Series
+from lfibids.io.formats.gradients import frame_to_scanner
+from lfibids.io.formats.images import read_mask
+from lfibids.io.inputs.acquisition import Acquisition, open_acquisition
+from lfibids.io.inputs.record import Record
+from lfibids.io.inputs.scans import Series
 from lfibids.settings import B0_THRESHOLD, Selection
 
 logger = logging.getLogger(__name__)

@@ -7,8 +7,8 @@ from typing import Any
 from nipype.interfaces.base import File, TraitedSpec, traits
 
 from lfibids.interfaces.base import Inputs, Step
-from lfibids.io.priors import read_prior
-from lfibids.io.record import Record
+from lfibids.io.inputs.priors import read_prior
+from lfibids.io.inputs.record import Record
 from lfibids.physics.model import Model
 from lfibids.physics.models import get_model
 from lfibids.settings import MODEL_NAMES

@@ -8,14 +8,14 @@ import numpy as np
 from nipype.interfaces.base import File, isdefined, traits
 from scipy.ndimage import binary_dilation, find_objects
 
-from lfibids.inference.denoise import denoise
-from lfibids.inference.noise_level import estimate_noise
+from lfibids.inference.scan.denoise import denoise
+from lfibids.inference.scan.noise_stage import estimate_noise
 from lfibids.interfaces.base import ChainInputs, Step
 from lfibids.interfaces.loading import SeriesInputs, acquisition_of
 from lfibids.interfaces.networks import ModelInputs, model_of
-from lfibids.io.images import read_sigma
-from lfibids.io.record import Record
-from lfibids.io.text import blaming
+from lfibids.io.formats.images import read_sigma
+from lfibids.io.formats.text import blaming
+from lfibids.io.inputs.record import Record
 from lfibids.settings import NOISE_ESTIMATORS, NOISE_MODELS
 
 logger = logging.getLogger(__name__)

@@ -6,10 +6,10 @@ from pathlib import Path
 
 from nipype.interfaces.base import File, traits
 
-from lfibids.inference.batches import map_batches
+from lfibids.inference.core.batches import map_batches
 from lfibids.inference.stages import Stages
 from lfibids.interfaces.base import ChainInputs, Step
-from lfibids.io.record import Record
+from lfibids.io.inputs.record import Record
 from lfibids.progress import progress
 from lfibids.settings import Method
 from lfibids.training.archive import Trained, load_networks

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from lfibids.inference.batches import Arrays
-from lfibids.inference.demix import spline_basis
-from lfibids.inference.odf import ODF_DEGREE
+from lfibids.inference.core.batches import Arrays
+from lfibids.inference.fibers.odf import ODF_DEGREE
+from lfibids.inference.microstructure.demix import spline_basis
 from lfibids.physics.sphere import real_harmonics
 from lfibids.reports.page import units
 

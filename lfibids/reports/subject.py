@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from lfibids.errors import NothingMatchedError
-from lfibids.io.derivatives import FitFiles
-from lfibids.io.images import open_image
-from lfibids.io.summaries import read_summaries
+from lfibids.io.formats.images import open_image
+from lfibids.io.outputs.derivatives import FitFiles
+from lfibids.io.outputs.summaries import read_summaries
 from lfibids.physics.model import MAX_FIBERS
 from lfibids.reports.page import png, units, write_page
 from lfibids.reports.posteriors import voxel_figure

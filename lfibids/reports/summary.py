@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from lfibids.inference.batches import Arrays, take
-from lfibids.inference.demix import spline_basis
-from lfibids.inference.flags import MEANINGS
-from lfibids.inference.hdr import hdr_intervals
+from lfibids.inference.core.batches import Arrays, take
+from lfibids.inference.core.flags import MEANINGS
 from lfibids.inference.maps import fiber_order, reorder
+from lfibids.inference.microstructure.demix import spline_basis
+from lfibids.inference.microstructure.hdr import hdr_intervals
 from lfibids.inference.stages import Stages
 from lfibids.physics.model import MAX_FIBERS
 from lfibids.tracts.tracking import white_matter

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.ndimage import map_coordinates
 from scipy.sparse import csr_array
 
-from lfibids.inference.batches import Arrays
+from lfibids.inference.core.batches import Arrays
 
 
 def trilinear_weights(known: np.ndarray, points: np.ndarray) -> tuple[csr_array, np.ndarray]:

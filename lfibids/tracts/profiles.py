@@ -6,8 +6,8 @@ import numpy as np
 from nibabel.affines import apply_affine
 
 from lfibids.errors import DataError
-from lfibids.inference.batches import Arrays, take
-from lfibids.inference.flags import UNUSABLE, doubtful, judge_noise
+from lfibids.inference.core.batches import Arrays, take
+from lfibids.inference.core.flags import UNUSABLE, doubtful, judge_noise
 from lfibids.inference.stages import Stages
 from lfibids.physics.model import MAX_FIBERS
 from lfibids.physics.sphere import axial_angle, unit

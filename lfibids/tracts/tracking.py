@@ -7,7 +7,7 @@ from nibabel.affines import apply_affine, voxel_sizes
 from scipy.ndimage import binary_dilation
 from scipy.spatial import KDTree
 
-from lfibids.inference.batches import Arrays
+from lfibids.inference.core.batches import Arrays
 from lfibids.physics.model import MAX_FIBERS
 from lfibids.physics.sphere import hemisphere, unit
 

@@ -15,10 +15,10 @@ import torch
 
 from lfibids.atomic import atomically
 from lfibids.errors import DataError
-from lfibids.inference.basis import Basis
-from lfibids.inference.mdn import mdn_network
-from lfibids.inference.networks import Networks
-from lfibids.inference.odf import odf_network
+from lfibids.inference.core.basis import Basis
+from lfibids.inference.core.networks import Networks
+from lfibids.inference.fibers.odf import odf_network
+from lfibids.inference.microstructure.mdn import mdn_network
 from lfibids.physics.model import Model
 from lfibids.physics.models import get_model
 from lfibids.physics.prior import Prior

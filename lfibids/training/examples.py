@@ -4,14 +4,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lfibids.inference.batches import Arrays, join, take
-from lfibids.inference.demix import demix
-from lfibids.inference.design import NOISE_RANGE, Design
-from lfibids.inference.features import fiber_features
-from lfibids.inference.mdn import encode
-from lfibids.inference.networks import Networks
-from lfibids.inference.odf import estimate_odf, odf_features
-from lfibids.inference.peaks import find_fibers, find_peaks
+from lfibids.inference.core.batches import Arrays, join, take
+from lfibids.inference.core.flags import NOISE_RANGE
+from lfibids.inference.core.networks import Networks
+from lfibids.inference.fibers.design import Design
+from lfibids.inference.fibers.odf import estimate_odf, odf_features
+from lfibids.inference.fibers.peaks import find_fibers, find_peaks
+from lfibids.inference.microstructure.demix import demix
+from lfibids.inference.microstructure.features import fiber_features
+from lfibids.inference.microstructure.mdn import encode
 from lfibids.physics.matching import match_fibers
 from lfibids.physics.model import MAX_FIBERS, POPULATIONS, Coordinates
 from lfibids.physics.protocol import Protocol

@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lfibids.inference.batches import Arrays, join
-from lfibids.inference.flags import judge_noise
-from lfibids.inference.hdr import highest_density_regions
+from lfibids.inference.core.batches import Arrays, join
+from lfibids.inference.core.flags import judge_noise
 from lfibids.inference.maps import reorder
+from lfibids.inference.microstructure.hdr import highest_density_regions
 from lfibids.inference.stages import Stages
 from lfibids.physics.matching import match_fibers
 from lfibids.physics.model import MAX_FIBERS, Model

@@ -12,8 +12,8 @@ from pathlib import Path
 import numpy as np
 
 from lfibids.errors import DataError, OutputError
-from lfibids.inference.basis import prior_basis
-from lfibids.inference.networks import Networks
+from lfibids.inference.core.basis import prior_basis
+from lfibids.inference.core.networks import Networks
 from lfibids.inference.stages import Stages
 from lfibids.locking import locked
 from lfibids.physics.kernel import MAX_ATTENUATION

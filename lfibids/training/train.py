@@ -7,12 +7,12 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 
-from lfibids.inference.basis import prior_basis
-from lfibids.inference.batches import Arrays, join, workers
-from lfibids.inference.mdn import log_density, mdn_network, unpack
-from lfibids.inference.mlp import Mlp
-from lfibids.inference.networks import Networks
-from lfibids.inference.odf import GRID, odf_network
+from lfibids.inference.core.basis import prior_basis
+from lfibids.inference.core.batches import Arrays, join, workers
+from lfibids.inference.core.mlp import Mlp
+from lfibids.inference.core.networks import Networks
+from lfibids.inference.fibers.odf import GRID, odf_network
+from lfibids.inference.microstructure.mdn import log_density, mdn_network, unpack
 from lfibids.physics.model import Model
 from lfibids.physics.protocol import Protocol
 from lfibids.training.examples import mdn_examples, odf_examples

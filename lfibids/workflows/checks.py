@@ -8,14 +8,14 @@ from pathlib import Path
 import numpy as np
 
 from lfibids.errors import NothingMatchedError
-from lfibids.io.acquisition import is_b0_only, open_acquisition
-from lfibids.io.anatomy import find_tissues, find_transform, read_tissues, warp_points
-from lfibids.io.images import Grid, read_mask, read_sigma
-from lfibids.io.merging import merge_runs
-from lfibids.io.priors import read_prior
-from lfibids.io.scans import Scan
-from lfibids.io.streamlines import find_bundles, read_bundles
-from lfibids.io.text import blaming
+from lfibids.io.formats.images import Grid, read_mask, read_sigma
+from lfibids.io.formats.text import blaming
+from lfibids.io.inputs.acquisition import is_b0_only, open_acquisition
+from lfibids.io.inputs.anatomy import find_tissues, find_transform, read_tissues, warp_points
+from lfibids.io.inputs.bundles import find_bundles, read_bundles
+from lfibids.io.inputs.merging import merge_runs
+from lfibids.io.inputs.priors import read_prior
+from lfibids.io.inputs.scans import Scan
 from lfibids.physics.models import get_model
 from lfibids.settings import Outputs, Settings
 from lfibids.tracts.geometry import align

@@ -11,7 +11,7 @@ from niworkflows.engine.workflows import LiterateWorkflow
 
 from lfibids.interfaces.derivatives import WriteDerivatives
 from lfibids.interfaces.findings import ProfileTracts, ResampleToTemplates, Summarise, Track
-from lfibids.io.scans import Scan
+from lfibids.io.inputs.scans import Scan
 from lfibids.settings import Settings
 from lfibids.workflows.methods import (
     describe_fibers,

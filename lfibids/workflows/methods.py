@@ -3,7 +3,7 @@
 import re
 from typing import Any
 
-from lfibids.io.scans import Scan
+from lfibids.io.inputs.scans import Scan
 from lfibids.physics.models import MODELS
 from lfibids.settings import Noise, Outputs, Settings
 from lfibids.version import __version__

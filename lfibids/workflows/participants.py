@@ -16,9 +16,9 @@ from lfibids.workflows.execution import IN_PROCESS, KILLED, Plugin, run_graph  #
 from nipype.pipeline.engine import Workflow
 
 from lfibids.errors import LfibidsError, NothingMatchedError, UsageError, explain
-from lfibids.io.dataset import write_citation
-from lfibids.io.scans import Scan
-from lfibids.io.summaries import fitted_subjects
+from lfibids.io.inputs.scans import Scan
+from lfibids.io.outputs.dataset import write_citation
+from lfibids.io.outputs.summaries import fitted_subjects
 from lfibids.locking import locked
 from lfibids.logs import start_logging
 from lfibids.settings import Settings

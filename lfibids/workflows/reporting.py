@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from lfibids.errors import NothingMatchedError, explain
-from lfibids.io.summaries import fitted_subjects
+from lfibids.io.outputs.summaries import fitted_subjects
 
 logger = logging.getLogger(__name__)
 

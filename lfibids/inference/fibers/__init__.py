@@ -1,0 +1,1 @@
+"""How many fibers a voxel has, and their directions."""

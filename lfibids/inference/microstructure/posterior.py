@@ -1,0 +1,137 @@
+"""Posterior samples for a batch of voxels, and their summaries."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from lfibids.inference.core.batches import Arrays, take
+from lfibids.inference.core.flags import UNUSABLE, judge_fit
+from lfibids.inference.core.networks import Networks
+from lfibids.inference.fibers.design import Design
+from lfibids.inference.microstructure.features import fiber_features
+from lfibids.inference.microstructure.hdr import highest_density_regions
+from lfibids.inference.microstructure.likelihood import log_likelihood
+from lfibids.inference.microstructure.sampling import draw_samples
+from lfibids.physics.kernel import terms_needed
+from lfibids.physics.model import MAX_FIBERS, POPULATIONS, Coordinates, Model, Parameters
+from lfibids.physics.protocol import Protocol
+from lfibids.physics.simulation import model_signal
+
+_SAMPLES_AT_ONCE = 32_000
+HDR_SUMMARIES = ("hdrlow", "hdrhigh", "hdrsize", "hdrmodes")
+
+
+class Samples(NamedTuple):
+    """Draws (voxel, sample, ...) for the voxels `rows` of a batch, which have as many `fibers`."""
+
+    rows: np.ndarray
+    fibers: int
+    coordinates: Coordinates
+    parameters: Parameters
+
+
+def sample_posterior(
+    networks: Networks, design: Design, voxels: Arrays, samples: int, seed: int
+) -> Iterator[Samples]:
+    """Samples for every usable voxel, a few voxels at a time. Equal calls give equal draws."""
+    model, step = networks.model, max(1, _SAMPLES_AT_ONCE // samples)
+    usable = voxels["noise_flags"] & UNUSABLE == 0
+    for count in model.counts:
+        rows = np.flatnonzero(usable & (voxels["count"] == count))
+        if not len(rows):
+            continue
+        features, order = fiber_features(design, count, take(voxels, rows))
+        outputs = networks.mdn.evaluate(features)
+        for start in range(0, len(rows), step):
+            part = slice(start, start + step)
+            at = draw_samples(model, outputs[part], order[part], samples, seed)
+            yield Samples(rows[part], count, at, model.parameters(count, at))
+
+
+def point_estimates(
+    model: Model, design: Design, voxels: Arrays, signal: np.ndarray, draws: Iterator[Samples]
+) -> Arrays:
+    """Means, the densest sample, and how well the mean prediction fits `signal` (S/S0)."""
+    protocol, noise = design.protocol, voxels["noise"]
+    terms = terms_needed(protocol.shell_bvals[-1] * model.prior.max_diffusivity)
+    result = _blank(model, len(signal), ("mean", "map"))
+    result |= {f"{name}_voxel": _nan(len(signal)) for name in model.fiber_quantities}
+    predicted, attenuation = np.zeros_like(signal), _nan(len(signal))
+    for rows, count, at, parameters in draws:
+        series = model.series(parameters, protocol.shell_bvals, terms)
+        data = voxels["directions"][rows], signal[rows], noise[rows]
+        density, predicted[rows] = log_likelihood(protocol, series, *data, rician=design.rician)
+        best = (density + model.log_prior(count, at)).argmax(1)
+        attenuation[rows] = series[..., 0, 0].mean(1).sum(1)
+        for name, values, where in _reported(model, count, rows, parameters):
+            result[f"{name}_mean"][where] = values.mean(1)
+            result[f"{name}_map"][where] = values[np.arange(len(rows)), best]
+        for name, quantity in model.fiber_quantities.items() if count else ():
+            values = parameters[name] if quantity.additive else parameters[name] * at.weights
+            result[f"{name}_voxel"][rows] = values.mean(1).sum(1)
+    weighted = protocol.weighted
+    misfit, poor = judge_fit(
+        signal[:, weighted], predicted[:, weighted], noise, voxels["gain"], rician=design.rician
+    )
+    s0 = voxels["reference"] * predicted[:, ~weighted].mean(1) / attenuation
+    return result | {"s0": s0, "misfit": misfit, "poor_fit": poor}
+
+
+def density_regions(model: Model, size: int, draws: Iterator[Samples], level: float) -> Arrays:
+    """Each quantity's HDR: its outer bounds, its share of the range, and its number of parts."""
+    result = _blank(model, size, HDR_SUMMARIES)
+    quantities = model.quantities
+    for rows, count, _, parameters in draws:
+        for name, values, where in _reported(model, count, rows, parameters):
+            # Transposed like this, each fiber's samples are already contiguous.
+            hdr = highest_density_regions(np.moveaxis(values, (0, 1), (-2, -1)), level)
+            low, high = quantities[name].range
+            summaries = hdr.low, hdr.high, hdr.length / (high - low), hdr.modes
+            for desc, summary in zip(HDR_SUMMARIES, summaries, strict=True):
+                result[f"{name}_{desc}"][where] = summary.T
+    return result
+
+
+def raw_samples(model: Model, size: int, samples: int, draws: Iterator[Samples]) -> Arrays:
+    """Each quantity's draws, as (voxel, fiber, sample) or (voxel, sample)."""
+    result = _blank(model, size, ("samples",), samples)
+    for rows, count, _, parameters in draws:
+        for name, values, where in _reported(model, count, rows, parameters):
+            result[f"{name}_samples"][where] = np.moveaxis(values, 1, -1)
+    return result
+
+
+def mean_signal(
+    model: Model, protocol: Protocol, directions: np.ndarray, draws: Iterator[Samples]
+) -> np.ndarray:
+    """The posterior mean of S/S0 on `protocol`, which may be a new one."""
+    signal = _nan(len(directions), len(protocol))
+    for rows, count, _, parameters in draws:
+        flat = {name: values.reshape(-1, *values.shape[2:]) for name, values in parameters.items()}
+        axes = np.repeat(
+            directions[rows, : POPULATIONS[count]], len(flat["zin"]) // len(rows), axis=0
+        )
+        each = model_signal(model, protocol, flat, axes)
+        signal[rows] = each.reshape(len(rows), -1, each.shape[1]).mean(1)
+    return signal
+
+
+def _reported(
+    model: Model, count: int, rows: np.ndarray, parameters: Parameters
+) -> Iterator[tuple[str, np.ndarray, tuple]]:
+    """Each quantity that these voxels report, with its draws and its place in the result."""
+    for name in model.fiber_quantities if count else ():
+        yield name, parameters[name], (rows, slice(count))
+    for name in model.voxel_quantities:
+        yield name, parameters[name], (rows,)
+
+
+def _nan(*shape: int) -> np.ndarray:
+    return np.full(shape, np.nan, np.float32)
+
+
+def _blank(model: Model, size: int, descs: tuple[str, ...], *tail: int) -> Arrays:
+    shapes: dict[str, tuple[int, ...]] = dict.fromkeys(model.fiber_quantities, (size, MAX_FIBERS))
+    shapes |= dict.fromkeys(model.voxel_quantities, (size,))
+    return {f"{name}_{desc}": _nan(*shapes[name], *tail) for name in shapes for desc in descs}

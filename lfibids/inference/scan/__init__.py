@@ -1,0 +1,1 @@
+"""What is judged of a whole scan."""

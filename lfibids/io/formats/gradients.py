@@ -1,0 +1,110 @@
+"""Gradient tables, and the frames that their vectors are given in."""
+
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from lfibids.errors import DataError
+from lfibids.io.formats.number_rows import read_table
+from lfibids.physics.protocol import find_shells
+from lfibids.physics.sphere import unit
+
+MAX_VOLUMES = 1500
+_UNWEIGHTED = 20.0  # s/mm²: below this a vector is whatever the scanner chose to write
+
+
+class Table(NamedTuple):
+    """b in s/mm², vectors of length one or zero, and what the user should know of them."""
+
+    bvals: np.ndarray
+    bvecs: np.ndarray
+    notes: list[str]
+
+
+def read_gradients(bval: Path, bvec: Path, *, scaling: str = "auto") -> Table:
+    """A bval and a bvec file. An MRtrix table of x, y, z and b may be given as both."""
+    vectors = read_table(bvec)
+    if bval == bvec:
+        if vectors.shape[1] != 4:
+            raise DataError(f"{bvec} must have four columns: x, y, z and b. Export it again")
+        values, vectors = vectors[:, 3:], vectors[:, :3].T
+    else:
+        values = read_table(bval)
+    if min(values.shape) != 1:
+        raise DataError(
+            f"{bval} has {len(values)} rows of {values.shape[1]} numbers, and b-values are one row "
+            "or one column. Check that the bval and bvec files are not swapped"
+        )
+    if 3 not in vectors.shape:
+        raise DataError(
+            f"{bvec} has {len(vectors)} rows of {vectors.shape[1]} numbers, and vectors are three "
+            "rows or three columns. Export it again"
+        )
+    bvals, bvecs = values.ravel(), vectors.T if len(vectors) == 3 else vectors
+    if len(bvals) != len(bvecs):
+        raise DataError(
+            f"{bval} has {len(bvals)} b-values but {bvec} has {len(bvecs)} vectors. Use the pair "
+            "that belongs to this scan"
+        )
+    if len(bvals) > MAX_VOLUMES:
+        raise DataError(
+            f"{bval} has {len(bvals)} b-values; the limit is {MAX_VOLUMES}. Split the scan"
+        )
+    if not (np.isfinite(bvals).all() and (bvals >= 0).all()):
+        raise DataError(f"{bval} holds a b-value that is negative or not finite. Correct it")
+    notes: list[str] = []
+    bvals = _in_usual_units(bval, bvals, notes)
+    known = np.isfinite(bvecs).all(1) & (bvals >= _UNWEIGHTED)
+    bvecs = np.where(known[:, None], bvecs, 0)
+    lengths = np.linalg.norm(bvecs, axis=1)
+    bvals = _scaled(bvec, bvals, lengths, scaling, notes)
+    return Table(bvals, unit(bvecs) * (lengths > 1e-4)[:, None], notes)
+
+
+def frame_to_scanner(affine: np.ndarray, frame: str) -> np.ndarray:
+    """The orthogonal matrix that turns a table's vectors into scanner RAS.
+
+    "fsl" is the voxel axes with x reversed when the affine's determinant is positive. "voxel" is
+    the plain voxel axes, which QSIPrep writes.
+    """
+    if frame == "scanner":
+        return np.eye(3)
+    left, _, right = np.linalg.svd(affine[:3, :3] / np.linalg.norm(affine[:3, :3], axis=0))
+    axes = left @ right
+    return axes * [-1, 1, 1] if frame == "fsl" and np.linalg.det(axes) > 0 else axes
+
+
+def _in_usual_units(path: Path, bvals: np.ndarray, notes: list[str]) -> np.ndarray:
+    top = bvals.max()
+    # A series of b=0 alone may be labelled 5 or 10 throughout, and is not in ms/µm².
+    if 0 < top <= 40 and bvals.min() < 0.11 and (len(bvals) > 20 or top < 5):
+        notes.append(f"{path.name}: b-values reach only {top:g}, so they were read as ms/µm²")
+        return bvals * 1e3
+    if top > 1e6:
+        notes.append(f"{path.name}: b-values reach {top:g}, so they were read as s/m²")
+        return bvals / 1e6
+    return bvals
+
+
+def _scaled(
+    path: Path, bvals: np.ndarray, lengths: np.ndarray, scaling: str, notes: list[str]
+) -> np.ndarray:
+    """Some scanners write one b-value and make their shells by shortening the vectors."""
+    real = lengths > 1e-4
+    if np.abs(lengths[real] - 1).max(initial=0) < 0.02:
+        return bvals
+    scaled = np.where(real, bvals * lengths**2, bvals)
+    if scaling == "yes":
+        notes.append(f"{path.name}: b-values were multiplied by their vectors' squared lengths")
+        return scaled
+    shells, scaled_shells = (find_shells(b[real], 0) for b in (bvals, scaled))
+    tight = all(np.ptp(lengths[real][scaled_shells == s]) < 0.02 for s in np.unique(scaled_shells))
+    if scaling == "auto" and lengths.max() < 1.02 and tight and scaled_shells.max() > shells.max():
+        raise DataError(
+            f"{path}: vectors of one b-value have different lengths, which may encode further "
+            "shells. Say whether b is to be multiplied by the squared length: --bvalue-scaling "
+            "yes or no"
+        )
+    notes.append(f"{path.name}: vectors were scaled to unit length, and b-values kept as given")
+    return bvals

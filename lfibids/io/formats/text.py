@@ -1,0 +1,86 @@
+"""Small text inputs, however they were saved."""
+
+import codecs
+import json
+import os
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from lfibids.atomic import write_text
+from lfibids.errors import DataError, MissingInputError
+
+MAX_TEXT_BYTES = 4 * 2**20
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+def require_file(path: Path) -> None:
+    if path.is_symlink() and not path.exists():
+        raise MissingInputError(
+            f"{path} is a link to content that is not here. In a DataLad dataset, fetch it with "
+            "`datalad get`; in a container, bind the folder that it points to"
+        )
+    if not os.path.isfile(path):
+        raise MissingInputError(f"{path} does not exist or is not a file. Check the path")
+    if not os.access(path, os.R_OK):
+        raise MissingInputError(f"{path} cannot be read. Check its permissions")
+    with path.open("rb") as file:
+        if file.read(32).startswith((b"/annex/objects/", b"version https://git-lfs")):
+            raise MissingInputError(
+                f"{path} only points to content that is not here. Fetch it with `datalad get` or "
+                "`git lfs pull`"
+            )
+
+
+@contextmanager
+def blaming(*paths: Path | str) -> Iterator[None]:
+    """Put the files' names on a `DataError` from code that knows only arrays."""
+    try:
+        yield
+    except DataError as error:
+        raise DataError(f"{' and '.join(map(str, paths))}: {error}") from error
+
+
+def read_text(path: Path) -> str:
+    require_file(path)
+    if path.stat().st_size > MAX_TEXT_BYTES:
+        raise DataError(
+            f"{path} holds {path.stat().st_size / 2**20:.0f} MiB, and the limit for a text file is "
+            f"{MAX_TEXT_BYTES // 2**20} MiB. Check that it is the right file"
+        )
+    raw = path.read_bytes()
+    encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), "utf-8-sig")
+    if encoding == "utf-8-sig" and b"\0" in raw[:2]:
+        encoding = "utf-16-be" if raw[0] == 0 else "utf-16-le"
+    try:
+        text = raw.decode(encoding)
+    except UnicodeDecodeError:
+        # Numbers and keys are ASCII in every code page; only comments and names can differ.
+        text = raw.decode("cp1252", errors="replace")
+    return text.replace("\r\n", "\n").replace("\r", "\n").lstrip("\ufeff").rstrip("\x1a\0")
+
+
+def read_json(path: Path) -> dict[str, Any]:
+    text = read_text(path)
+    try:
+        content = json.loads(text)
+    except (ValueError, RecursionError) as error:
+        raise DataError(f"{path} is not valid JSON ({error}). Correct it") from error
+    if not isinstance(content, dict):
+        raise DataError(f"{path} must hold one JSON object, in braces. Correct it")
+    return content
+
+
+def sidecar_of(path: Path) -> Path:
+    return path.with_name(f"{path.name.split('.')[0]}.json")
+
+
+def write_json(path: Path, content: Mapping[str, Any], indent: int | None = 2) -> Path:
+    return write_text(path, json.dumps(content, indent=indent, allow_nan=False) + "\n")

@@ -1,0 +1,1 @@
+"""Finding and checking what is fitted."""

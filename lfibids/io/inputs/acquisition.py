@@ -1,0 +1,147 @@
+"""A scan's headers and tables, checked against each other before any data are read."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from lfibids.errors import DataError
+from lfibids.io.formats.gradients import MAX_VOLUMES, Table, frame_to_scanner, read_gradients
+from lfibids.io.formats.images import Grid, Image, open_image, read_masked
+from lfibids.io.formats.text import blaming
+from lfibids.io.inputs.scans import Series
+from lfibids.physics.protocol import Protocol, find_shells
+from lfibids.settings import Selection
+
+
+@dataclass(frozen=True, eq=False)
+class Acquisition:
+    """One or more images as one series. `kept` marks the volumes of each that `protocol` lists."""
+
+    images: list[Image]
+    kept: list[np.ndarray]
+    protocol: Protocol
+    notes: list[str]
+
+    @property
+    def grid(self) -> Grid:
+        return self.images[0].grid
+
+    def means(self) -> tuple[np.ndarray, np.ndarray]:
+        """The mean b=0 volume and the mean diffusion-weighted volume."""
+        sums = np.zeros((2, *self.grid.shape[::-1]), np.float32)
+        weighted = iter(self.protocol.weighted)
+        for image, kept in zip(self.images, self.kept, strict=True):
+            for volume, wanted in zip(image.read(), kept, strict=True):
+                if wanted:
+                    sums[int(next(weighted))] += np.nan_to_num(volume.T, posinf=0, neginf=0)
+        return sums[0].T / self.protocol.shell_sizes[0], sums[1].T / self.protocol.weighted.sum()
+
+    def read(
+        self, mask: np.ndarray, *, matched: np.ndarray | None = None
+    ) -> tuple[np.ndarray, list[float]]:
+        """The masked (voxel, volume) signal on the first series' scale, and each series' factor.
+
+        The scales are compared over `matched`, a part of the mask, or else over all of it.
+        """
+        signal = np.empty((mask.sum(), len(self.protocol)), np.float32)
+        ends = np.cumsum([kept.sum() for kept in self.kept])[:-1]
+        parts = np.split(signal, ends, axis=1)
+        for image, kept, part in zip(self.images, self.kept, parts, strict=True):
+            read_masked(image, mask, kept, part)
+        if len(parts) == 1:
+            return signal, [1.0]
+        unweighted = np.split(~self.protocol.weighted, ends)
+        b0 = np.array([part[:, own].mean(1) for part, own in zip(parts, unweighted, strict=True)])
+        b0 = b0 if matched is None else b0[:, matched[mask]]
+        b0 = b0[:, (np.isfinite(b0) & (b0 > 0)).all(0)]
+        if not b0.size:
+            raise DataError(
+                f"{self.images[0].path} and the series merged with it share no voxel with a "
+                "positive b=0 signal. Fit them apart, without --merge-runs"
+            )
+        factors = np.median(b0[0] / b0, axis=1)
+        for part, factor in zip(parts, factors, strict=True):
+            part *= factor
+        return signal, factors.tolist()
+
+
+def open_acquisition(series: Sequence[Series], selection: Selection) -> Acquisition:
+    images = [open_image(one.dwi) for one in series]
+    notes = [note for image in images for note in image.notes]
+    tables = [_table(one, image, selection) for one, image in zip(series, images, strict=True)]
+    for image, table in zip(images, tables, strict=True):
+        notes += table.notes
+        if not image.grid.matches(images[0].grid):
+            raise DataError(
+                f"{image.path} and {images[0].path.name} lie on different grids, so they cannot be "
+                "merged. Preprocess them together, or leave out --merge-runs"
+            )
+        if len(images) > 1 and table.bvals.min() > selection.b0_threshold:
+            raise DataError(
+                f"{image.path} has no b=0 volume, so its intensity cannot be matched to the other "
+                "series. Leave it out with --bids-filter-file"
+            )
+    bvals = np.concatenate([table.bvals for table in tables])
+    bvecs = np.concatenate([table.bvecs for table in tables])
+    with blaming(*dict.fromkeys(path for one in series for path in (one.bval, one.bvec))):
+        protocol, kept = select_volumes(Table(bvals, bvecs, notes), selection)
+    ends = np.cumsum([image.volumes for image in images])[:-1]
+    return Acquisition(images, np.split(kept, ends), protocol, notes)
+
+
+def select_volumes(table: Table, selection: Selection) -> tuple[Protocol, np.ndarray]:
+    """The protocol of the volumes to fit, and which those are. Adds to the table's notes."""
+    bvals, bvecs, notes = table
+    if len(bvals) > MAX_VOLUMES:
+        raise DataError(f"there are {len(bvals)} volumes, and the limit is {MAX_VOLUMES}")
+    weighted = bvals > selection.b0_threshold
+    derived = weighted & ~bvecs.any(1)
+    if derived.sum() > weighted.sum() / 4:
+        raise DataError(
+            f"{derived.sum()} of {weighted.sum()} diffusion-weighted volumes have no direction. "
+            "Export the vectors again"
+        )
+    if derived.any():
+        listed = ", ".join(map(str, np.flatnonzero(derived)))
+        notes.append(f"Left out as trace images, having no direction: volumes {listed} (from 0)")
+    kept = ~derived
+    if selection.shells:
+        kept &= _in_shells(bvals, kept, selection)
+    protocol = Protocol.from_table(bvals[kept], bvecs[kept], b0_threshold=selection.b0_threshold)
+    if len(protocol.shell_sizes) == 2:
+        notes.append(
+            "There is only one shell. Directions are sound, but most microstructure will repeat "
+            "the prior: read the intervals, not the means"
+        )
+    return protocol, kept
+
+
+def is_b0_only(series: Series, selection: Selection) -> bool:
+    table = read_gradients(series.bval, series.bvec, scaling="no")
+    volumes = open_image(series.dwi).volumes
+    return bool(table.bvals.max() <= selection.b0_threshold) and volumes == len(table.bvals)
+
+
+def _table(series: Series, image: Image, selection: Selection) -> Table:
+    """The series' table, with its vectors in scanner space."""
+    bvals, bvecs, notes = read_gradients(series.bval, series.bvec, scaling=selection.bvalue_scaling)
+    if len(bvals) != image.volumes:
+        raise DataError(
+            f"{series.bval} has {len(bvals)} b-values but {image.path} has {image.volumes} "
+            "volumes. Use the table of this image, or remove the volumes that it does not list"
+        )
+    return Table(bvals, bvecs @ frame_to_scanner(image.grid.affine, series.frame).T, notes)
+
+
+def _in_shells(bvals: np.ndarray, kept: np.ndarray, selection: Selection) -> np.ndarray:
+    shell = np.where(kept, find_shells(np.where(kept, bvals, 0), selection.b0_threshold), 0)
+    means = {s: bvals[shell == s].mean() for s in np.unique(shell[shell > 0])}
+    chosen = shell == 0
+    for wanted in (b for b in selection.shells if b > selection.b0_threshold):
+        nearest = min(means, key=lambda s: abs(means[s] - wanted), default=None)
+        if nearest is None or abs(means[nearest] - wanted) > max(60, 0.05 * wanted):
+            listed = ", ".join(f"{b:.0f}" for b in means.values())
+            raise DataError(f"no shell lies at b={wanted:g}. Choose --shells from {listed}")
+        chosen |= shell == nearest
+    return chosen

@@ -1,0 +1,29 @@
+"""Prior files."""
+
+import tomllib
+from dataclasses import fields
+from pathlib import Path
+
+from lfibids.errors import DataError
+from lfibids.io.formats.text import blaming, read_text
+from lfibids.physics.prior import Prior
+
+
+def read_prior(path: Path | None) -> Prior:
+    """The ranges in a TOML file, with the defaults for those that it leaves out."""
+    if path is None:
+        return Prior()
+    text = read_text(path).replace("\xa0", " ")
+    known = [field.name for field in fields(Prior)]
+    with blaming(path):
+        try:
+            content = tomllib.loads(text)
+        except (ValueError, RecursionError) as error:
+            raise DataError(
+                f"not valid TOML ({error}). Write lines like da = [0.2, 3.0]"
+            ) from error
+        if unknown := [name for name in content if name not in known]:
+            raise DataError(f"unknown setting {unknown[0]!r}. The settings are {', '.join(known)}")
+        if not content:
+            raise DataError("it sets nothing. Add a range, or leave out --prior")
+        return Prior(**content)

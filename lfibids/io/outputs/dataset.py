@@ -1,0 +1,91 @@
+"""The output dataset's own files, and the guards that keep it off other people's."""
+
+import os
+import tempfile
+from pathlib import Path
+
+from lfibids.atomic import write_text
+from lfibids.errors import DataError, LfibidsError, OutputError, UsageError
+from lfibids.io.formats.text import read_json, read_text, write_json
+from lfibids.io.inputs.bids import description_of
+from lfibids.io.outputs.sidecars import FORMAT_VERSION, PAPER
+from lfibids.version import __version__
+
+BIDS_VERSION = "1.10.0"
+
+# The validator takes a folder's pattern only without a trailing slash.
+_IGNORED = (
+    *("*_dwimap.*", "*_fixels", "*_summary.json", "*_tractography.tck", "*_bundle-*"),
+    *("*.html", "group_*", "logs", "networks"),
+)
+
+
+def refuse_inside(folder: Path, inputs: list[Path], what: str) -> None:
+    """Nothing is written into an input dataset, but for a new folder in its derivatives/."""
+    for root in (path.resolve() for path in inputs):
+        own = folder.resolve()
+        if own.is_relative_to(root) and not own.parent.is_relative_to(root / "derivatives"):
+            raise UsageError(
+                f"{what} {folder} is in the input {root}, which is never written to. Choose a "
+                "folder outside it, or one such as derivatives/lfibids"
+            )
+
+
+def require_writable(folder: Path) -> None:
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=folder).close()
+    except OSError as error:
+        raise OutputError(
+            f"cannot write to {folder}: {error.strerror}. Choose a folder that you may write to"
+        ) from error
+
+
+def describe_dataset(output: Path, name: str, generator: str, source: Path | None) -> None:
+    """Start or refresh a derivative dataset, unless the folder is another tool's."""
+    require_writable(output)
+    path = output / "dataset_description.json"
+    earlier = _own_description(path, generator) if os.path.lexists(path) else {}
+    description = {"Name": name, "BIDSVersion": BIDS_VERSION, "DatasetType": "derivative"} | earlier
+    made_by = {"Name": generator, "Version": __version__, "Description": f"The method of {PAPER}"}
+    description["GeneratedBy"] = [made_by]
+    description["FormatVersion"] = FORMAT_VERSION
+    if source:
+        entry = _source_entry(source)
+        known = description.get("SourceDatasets", [])
+        description["SourceDatasets"] = known if entry in known else [*known, entry]
+        description["DatasetLinks"] = description.get("DatasetLinks", {}) | {"source": entry["URL"]}
+    if description != earlier:
+        write_json(path, description)
+
+
+def write_bidsignore(output: Path) -> None:
+    path = output / ".bidsignore"
+    lines = read_text(path).splitlines() if path.exists() else []
+    if missing := [pattern for pattern in _IGNORED if pattern not in lines]:
+        write_text(path, "\n".join([*lines, *missing]) + "\n")
+
+
+def write_citation(output: Path, text: str) -> None:
+    write_text(output / "logs" / "CITATION.md", text)
+
+
+def _own_description(path: Path, generator: str) -> dict:
+    try:
+        description = read_json(path)
+        ours = description["GeneratedBy"][0]["Name"] == generator
+    except (LfibidsError, LookupError, TypeError):
+        ours = False
+    if not ours:
+        raise OutputError(
+            f"{path} was not written by {generator}, and will not be overwritten. Choose another "
+            "output folder"
+        )
+    if description.get("FormatVersion", FORMAT_VERSION) != FORMAT_VERSION:
+        raise DataError(f"{path} is in a later format than this lfibids knows. Upgrade lfibids")
+    return description
+
+
+def _source_entry(root: Path) -> dict[str, str]:
+    doi = description_of(root).get("DatasetDOI")
+    return {"URL": root.as_uri()} | ({"DOI": doi} if isinstance(doi, str) and doi else {})

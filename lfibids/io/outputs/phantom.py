@@ -1,0 +1,42 @@
+"""The phantom as a BIDS dataset."""
+
+from pathlib import Path
+
+import numpy as np
+from nibabel.affines import apply_affine, from_matvec
+
+from lfibids.atomic import write_text
+from lfibids.io.formats.gradients import frame_to_scanner
+from lfibids.io.formats.images import Grid
+from lfibids.io.formats.nifti_writer import NiftiWriter
+from lfibids.io.formats.streamlines import write_tck
+from lfibids.io.formats.text import write_json
+from lfibids.physics.phantom import BUNDLES, Phantom, bundle_streamlines
+from lfibids.physics.protocol import Protocol
+
+
+def write_phantom(
+    root: Path, subject: str, protocol: Protocol, phantom: Phantom, image: np.ndarray
+) -> None:
+    """One subject's noisy `image`, and under sourcedata/truth its true maps and its bundles."""
+    shape = phantom.mask.shape
+    grid = Grid(shape, from_matvec(2 * np.eye(3), 1 - np.array(shape)))
+    writer = NiftiWriter(grid, phantom.mask)
+    prefix = root / f"sub-{subject}" / "dwi" / f"sub-{subject}"
+    everywhere = NiftiWriter(grid, np.ones(shape, bool))
+    everywhere.write(Path(f"{prefix}_desc-preproc_dwi.nii.gz"), image.reshape(-1, len(protocol)))
+    bvecs = protocol.bvecs @ frame_to_scanner(grid.affine, "fsl")
+    for ending, rows in (("bval", [1000 * protocol.bvals]), ("bvec", bvecs.T)):
+        text = "".join(" ".join(f"{number + 0:.8g}" for number in row) + "\n" for row in rows)
+        write_text(Path(f"{prefix}_desc-preproc_dwi.{ending}"), text)
+    # BIDS has no rule yet for a preprocessed scan's table.
+    write_text(root / ".bidsignore", "*_desc-preproc_dwi.bval\n*_desc-preproc_dwi.bvec\n")
+    write_json(Path(f"{prefix}_desc-preproc_dwi.json"), {"SkullStripped": False})
+    writer.write(Path(f"{prefix}_desc-brain_mask.nii.gz"), np.ones(phantom.mask.sum(), np.uint8))
+
+    truth = root / "sourcedata" / "truth"
+    for name, values in phantom.truth.items():
+        writer.write(truth / f"{name}.nii.gz", values)
+    for name, bundle in BUNDLES.items():
+        lines = bundle_streamlines(bundle, shape[0], shape[2])
+        write_tck(truth / f"{name}.tck", [apply_affine(grid.affine, line) for line in lines])

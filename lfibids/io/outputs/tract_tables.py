@@ -1,0 +1,14 @@
+"""The tables of values along bundles."""
+
+PROFILE_COLUMNS = {
+    "bundle": "The bundle's name",
+    "node": "The position along the bundle, from 0 to 99, rising along its main RAS axis",
+    "parameter": "The parameter, in the units of its map",
+    "mean": "The posterior mean of the fiber that follows the bundle, averaged over streamlines",
+    "low": "The lower bound of that fiber's highest density region, averaged over streamlines",
+    "high": "The upper bound of that fiber's highest density region, averaged over streamlines",
+    "voxel_mean": "The same average over all fibers at those points, as a voxel map would give",
+    "streamlines": "How many streamlines have a trusted fiber along them here",
+    "voxels": "How many different voxels the streamlines pass through here",
+    **{axis: f"The node's mean {axis} in scanner RAS, in mm" for axis in "xyz"},
+}

@@ -1,0 +1,126 @@
+"""The subject's page and the group level."""
+
+import json
+import os
+import re
+import shutil
+import subprocess
+
+import numpy as np
+import pytest
+from nibabel.affines import from_matvec
+
+from lfibids.io.formats.bids_tables import read_tsv
+from lfibids.reports import subject
+from lfibids.reports.slices import Slicer
+from tests.datasets import QUICK, STEM, copied, make_phantom, map_path, read_map, run
+
+HOSTILE = "</p><script>document.title='run'</script><img src=//127.0.0.1/x onerror=alert(1)>{{7*7}}"
+
+
+@pytest.fixture(scope="module")
+def page(phantom, tmp_path_factory):
+    bids = copied(phantom, folder := tmp_path_factory.mktemp("report"))
+    description = json.loads((bids / "dataset_description.json").read_text())
+    (bids / "dataset_description.json").write_text(json.dumps(description | {"Name": HOSTILE}))
+    (bids / f"{STEM}.json").write_text(json.dumps({"Manufacturer": HOSTILE}))
+    tract = ("--tracts", bids / "sourcedata/truth/fast.tck", "--max-streamlines", 3)
+    assert run(bids, folder / "out", "--samples", 100, "--bootstrap", 5, *tract) == 0
+    return folder / "out" / "sub-01.html"
+
+
+def test_the_page_has_its_parts_and_loads_nothing(page):
+    text = page.read_text()
+    assert text.index("The checks found nothing wrong") < text.index("<img")
+    for part in ("60 at b=3000", "Calibration", "Bundle fast", "Voxel (", "Consagra"):
+        assert part in text
+    assert 27 <= int(re.search(r"ratio in white matter is (\d+)", text)[1]) <= 33
+    assert {source[:15] for source in re.findall(r'(?:src|href)="([^"]*)', text)} == {
+        "data:image/png;"
+    }
+
+
+@pytest.mark.skipif(not shutil.which("chromium"), reason="Chromium is not installed")
+def test_hostile_text_stays_text_in_a_browser(page, tmp_path):
+    flags = ["--headless", "--disable-gpu", "--disable-quic", "--no-first-run", "--disable-sync"]
+    flags += ["--disable-background-networking", "--disable-component-update"]
+    flags += [f"--user-data-dir={tmp_path}", *["--no-sandbox"] * (os.geteuid() == 0)]
+    words = ["chromium", *flags, "--dump-dom", page.as_uri()]
+    dom = subprocess.run(words, capture_output=True, text=True, check=True, timeout=120).stdout
+    assert "<title>sub-01 · lfibids</title>" in dom
+    assert "<script" not in dom
+    assert dom.count("&lt;script&gt;") == dom.count("{{7*7}}") == 2
+    assert dom.count("<img") == dom.count('src="data:image/png') > 25
+
+
+def test_a_failed_report_keeps_the_maps_and_is_rebuilt_alone(
+    phantom, tmp_path, monkeypatch, capsys
+):
+    with monkeypatch.context() as patch:
+        patch.setattr(subject, "voxel_figure", lambda *_: 1 / 0)
+        assert run(phantom, tmp_path, *QUICK[:4]) == 1
+    assert "--reports-only" in capsys.readouterr().err
+    assert read_map(tmp_path, "nfibers").max() >= 2
+    written = map_path(tmp_path, "dir").stat().st_mtime_ns
+    assert run(phantom, tmp_path, "--reports-only") == 0
+    assert "Verdict" in (tmp_path / "sub-01.html").read_text()
+    assert map_path(tmp_path, "dir").stat().st_mtime_ns == written
+
+
+def test_the_verdict_doubts_a_fit_with_the_wrong_sigma(phantom, tmp_path):
+    assert run(phantom, tmp_path, *QUICK[:4], "--noise-sigma", 15) == 0
+    assert "fits worse than the noise explains" in (tmp_path / "sub-01.html").read_text()
+
+
+@pytest.mark.parametrize(
+    "axes", [np.eye(3), np.diag([-1, 1, 1]), [[0, 0, -1], [-1, 0, 0], [0, -1, 0]]]
+)
+def test_mosaics_put_left_on_the_left_and_front_on_top(axes):
+    position = np.moveaxis(np.indices((8, 8, 8)), 0, -1) @ np.transpose(axes)
+    slicer = Slicer(np.ones((8, 8, 8), bool), from_matvec(np.array(axes, float)))
+    assert (np.diff(slicer.upright(position[..., 0]), axis=2) > 0).all()
+    assert (np.diff(slicer.upright(position[..., 1]), axis=1) > 0).all()
+    plot = slicer.mosaic(position[..., 0], "x").axes[0]
+    assert not plot.yaxis_inverted()
+    assert [text.get_text() for text in sorted(plot.texts, key=lambda t: t.get_position())] == [
+        "L",
+        "R",
+    ]
+
+
+def test_the_group_level_finds_the_noisy_subject_and_the_odd_model(tmp_path, capsys):
+    bids, out = make_phantom(tmp_path / "bids", "--subjects", 5, slices=1), tmp_path / "out"
+    make_phantom(bids, "--snr", 12, "--random-seed", 9, slices=1)
+    assert run(bids, out, level="group") == 18
+    tracts = ("--tracts", bids / "sourcedata/truth/slow.tck", "--max-streamlines", 2)
+    for label in range(1, 6):
+        assert run(bids, out, *QUICK, *tracts, "--participant-label", f"0{label}") == 0
+    assert run(bids, out, level="group") == 0
+    assert "share one protocol" in (out / "group.html").read_text()
+    quality = read_tsv(out / "group_quality.tsv")
+    assert [row["participant_id"] for row in quality if "snr" in row["outlier_in"]] == ["sub-01"]
+    np.testing.assert_allclose(
+        [float(row["snr"]) for row in quality], [12, 30, 30, 30, 30], rtol=0.08
+    )
+    assert len(read_tsv(out / "group_tracts.tsv")) == 5 * 100 * 8
+    for table in out.glob("group*.tsv"):
+        assert list(read_tsv(table)[0]) == list(json.loads(table.with_suffix(".json").read_text()))
+
+    assert run(bids, out, *QUICK, "--model", "smdelta", "--participant-label", "02") == 0
+    capsys.readouterr()
+    assert run(bids, out, level="group") == 0
+    assert "differ in model" in capsys.readouterr().err
+    assert "differ in model" in (out / "group.html").read_text()
+
+
+def test_the_group_level_tells_protocols_and_priors_apart(clean, phantom, tmp_path):
+    shutil.copytree(clean, out := tmp_path / "out")
+    (source,) = out.rglob("*_summary.json")
+    summary = json.loads(source.read_text())
+    summary["Protocol"]["bvals"][2], summary["Model"]["Parameters"]["Prior"]["da"] = 2.0, [1, 2]
+    (other := out / str(source.relative_to(out)).replace("sub-01", "sub-02")).parent.mkdir(
+        parents=True
+    )
+    other.write_text(json.dumps(summary))
+    assert run(phantom, out, level="group") == 0
+    assert re.findall(r"differ in (\w+)", (out / "group.html").read_text()) == ["protocol", "prior"]
