@@ -1,4 +1,4 @@
-"""Write boutiques.json and docs/usage.md from the commands' parsers: `make generated`."""
+"""Write what follows from the parsers and the declared arrays: `make generated`."""
 
 import argparse
 import json
@@ -7,6 +7,7 @@ from typing import Any
 
 from lfibids import __version__
 from lfibids.cli import app, fit, options, phantom, train
+from lfibids.inference.core.arrays import ARRAYS, SUMMARIES
 
 ROOT = Path(__file__).parents[1]
 
@@ -123,7 +124,18 @@ def usage() -> str:
     return "\n".join(lines + [f"| {code} | {text} |" for code, text in _EXIT_CODES.items()]) + "\n"
 
 
-GENERATED = {"boutiques.json": boutiques, "docs/usage.md": usage}
+def python_page() -> str:
+    arrays = ARRAYS | {f"<param>_{name}": declared for name, declared in SUMMARIES.items()}
+    lines = ["| array | made by | further axes | units | holds |", "| --- " * 5 + "|"]
+    lines += [
+        f"| `{name}` | `{stage}` | {', '.join(shape)} | {units} | {meaning} |"
+        for name, (stage, shape, units, meaning) in arrays.items()
+    ]
+    before, rest = (ROOT / "docs/python.md").read_text(encoding="utf-8").split("<!-- arrays -->")
+    return "\n".join([before + "<!-- arrays -->", *lines, rest[rest.index("<!-- end -->") :]])
+
+
+GENERATED = {"boutiques.json": boutiques, "docs/usage.md": usage, "docs/python.md": python_page}
 
 if __name__ == "__main__":
     for name, make in GENERATED.items():

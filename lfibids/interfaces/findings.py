@@ -11,12 +11,12 @@ from nipype.interfaces.base import traits
 from lfibids.atomic import atomically
 from lfibids.inference.core.batches import Arrays
 from lfibids.interfaces.derivatives import Fit, Output, OutputInputs
-from lfibids.io import anatomy
 from lfibids.io.formats.bids_tables import write_tsv
 from lfibids.io.formats.images import open_image
 from lfibids.io.formats.nifti_writer import NiftiWriter
 from lfibids.io.formats.streamlines import write_tck, write_trx
 from lfibids.io.formats.text import blaming, write_json
+from lfibids.io.inputs import anatomy
 from lfibids.io.inputs.bundles import find_bundles, read_bundles
 from lfibids.io.outputs.derivatives import SUMMARY, write_maps
 from lfibids.io.outputs.sidecars import context_of

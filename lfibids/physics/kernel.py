@@ -9,6 +9,7 @@ Both factors are smooth functions of one number, so they are read from tables.
 """
 
 from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,6 +19,17 @@ from lfibids.physics.sphere import even_legendre
 MAX_ATTENUATION = 64.0  # the largest b·D
 MAX_TERMS = 24
 _ROWS = 2048
+
+
+class _Fibers(NamedTuple):
+    """The parameters of many fibers, each as one flat array."""
+
+    da: np.ndarray
+    depar: np.ndarray
+    deperp: np.ndarray
+    zin: np.ndarray
+    zex: np.ndarray
+    odi: np.ndarray
 
 
 def terms_needed(attenuation: float) -> int:
@@ -34,7 +46,7 @@ def kernel_series(
     # Samples stay innermost in memory, which is how the sampler and the likelihood run over them.
     columns = [np.ascontiguousarray(np.moveaxis(c, -1, 0), np.float32) for c in columns]
     series = np.empty((len(bvals), terms, *columns[0].shape), np.float32)
-    flat = tuple(column.ravel() for column in columns)
+    flat = _Fibers(*(column.ravel() for column in columns))
     _series(np.asarray(bvals, np.float32), flat, *_tables(), series.reshape(len(bvals), terms, -1))
     return np.moveaxis(series, (2, 0, 1), (-3, -2, -1))
 
@@ -55,8 +67,10 @@ def _tables() -> tuple[np.ndarray, np.ndarray]:
 
 @compiled
 def _series(
-    bvals: np.ndarray, fiber: tuple, stick: np.ndarray, watson: np.ndarray, series: np.ndarray
+    bvals: np.ndarray, fiber: _Fibers, stick: np.ndarray, watson: np.ndarray, series: np.ndarray
 ) -> None:
+    """Fill `series` (b-value, term, fiber) with watson[odi] · (zin stick[b da] + zex
+    exp(-b deperp) stick[b (depar - deperp)]), interpolating the tables' rows."""
     da, depar, deperp, zin, zex, odi = fiber
     terms, size = series.shape[1:]
     last, one = np.float32(_ROWS), np.float32(1)

@@ -101,6 +101,7 @@ def fill_legendre(axis: np.ndarray, gradients: np.ndarray, table: np.ndarray) ->
 def _evaluate(
     series: np.ndarray, directions: np.ndarray, gradients: np.ndarray, level: np.ndarray
 ) -> np.ndarray:
+    """signal[v, j] = sum over i, k of series[v, i, level[j], k] P_2k(directions[v, i] · g_j)."""
     voxels, fibers, _, terms = series.shape
     signal = np.zeros((voxels, len(level)), np.float32)
     legendre = np.empty((terms, len(level)), np.float32)

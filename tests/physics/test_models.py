@@ -7,14 +7,22 @@ from dipy.sims.voxel import multi_tensor
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
+from scipy.special import eval_legendre
 
 from lfibids.physics.model import shares_from_weights, weights_from_shares
 from lfibids.physics.models import MODELS, get_model
 from lfibids.physics.protocol import Protocol
 from lfibids.physics.rician import amplitude_from_mean, rician_mean, variance_from_mean
-from lfibids.physics.simulation import add_noise, draw_directions, draw_voxels, model_signal
+from lfibids.physics.simulation import (
+    add_noise,
+    draw_directions,
+    draw_voxels,
+    evaluate_series,
+    model_signal,
+)
 from lfibids.physics.sphere import axial_angle, hemisphere, real_harmonics
 from lfibids.settings import MODEL_NAMES
+from lfibids.training.protocols import DEMO
 
 WIDE = Protocol.from_shells([0, 700, 3000, 10000], [1, 20, 20, 20])
 
@@ -116,3 +124,12 @@ def test_rician_noise_matches_scipy(amplitude):
 
 def test_the_command_line_offers_every_model():
     assert tuple(MODELS) == MODEL_NAMES
+
+
+def test_a_series_is_summed_as_scipy_sums_it():
+    rng, level = np.random.default_rng(0), DEMO.shell[DEMO.weighted]
+    series, axes = rng.normal(size=(4, 2, 3, 9)), draw_directions(rng, 2, 4)
+    bvecs = DEMO.bvecs[DEMO.weighted]
+    legendre = eval_legendre(2 * np.arange(9), (axes @ bvecs.T)[..., None])
+    expected = (series[:, :, level] * legendre).sum((1, 3))
+    np.testing.assert_allclose(evaluate_series(series, axes, bvecs, level), expected, atol=1e-3)

@@ -1,5 +1,7 @@
 """The parametric bootstrap: how often each fiber is found again, and how far it moves."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from lfibids.inference.core.batches import Arrays
@@ -12,6 +14,14 @@ from lfibids.physics.model import MAX_FIBERS
 from lfibids.physics.rician import amplitude_from_mean
 
 _ROWS = 1024  # replicates that go through the network together, to stay in the cache
+
+
+class _Draws(NamedTuple):
+    """Standard normal noise (replicate, volume), and each replicate's error in S0 over σ."""
+
+    real: np.ndarray
+    imaginary: np.ndarray
+    s0_error: np.ndarray
 
 
 def bootstrap(
@@ -27,7 +37,7 @@ def bootstrap(
     rng = np.random.default_rng(seed)
     real, imaginary = rng.standard_normal((2, replicates, fitted.shape[1]), np.float32)
     s0_error = rng.standard_normal(replicates, np.float32) / design.protocol.shell_sizes[0] ** 0.5
-    draws = real, imaginary, s0_error.astype(np.float32)
+    draws = _Draws(real, imaginary, s0_error.astype(np.float32))
 
     hits = np.zeros((len(count), MAX_FIBERS))
     scatter = np.zeros((len(count), MAX_FIBERS, 3, 3))
@@ -47,7 +57,9 @@ def bootstrap(
 
 
 @compiled
-def _replicate(fitted: np.ndarray, noise: np.ndarray, draws: tuple, rician: bool) -> np.ndarray:
+def _replicate(fitted: np.ndarray, noise: np.ndarray, draws: _Draws, rician: bool) -> np.ndarray:
+    """(voxel · replicate, volume) each voxel's `fitted` signal plus its `noise` times each draw,
+    divided by that replicate's erring S0."""
     real, imaginary, s0_error = draws
     signal = np.empty((len(fitted) * len(real), fitted.shape[1]), np.float32)
     for v in range(len(fitted)):
@@ -70,7 +82,8 @@ def _tally(
     hits: np.ndarray,
     scatter: np.ndarray,
 ) -> None:
-    """Pair each replicate's peaks with its voxel's fibers, closest first, and sum them up."""
+    """Pair each replicate's `peaks` (replicate, 3, 3) with its `voxel`'s fibers, closest first. A
+    pair adds 1 to `hits` (voxel, fiber) and peak·peak' to `scatter` (voxel, fiber, 3, 3)."""
     cosines = np.empty((MAX_FIBERS, MAX_FIBERS))
     for r in range(len(peaks)):
         v = voxel[r]

@@ -57,6 +57,8 @@ def _parities() -> np.ndarray:
 
 @compiled
 def _eigenframes(scores: np.ndarray) -> np.ndarray:
+    """(voxel, 3, 3) the eigenvectors, as rows by rising eigenvalue, of the tensor that the first
+    degree-2 block of `scores` (voxel, score) stands for."""
     frames = np.empty((len(scores), 3, 3), np.float32)
     tensor, axes = np.empty((3, 3)), np.empty((3, 3))
     for v in range(len(scores)):
@@ -91,6 +93,7 @@ def _eigenframes(scores: np.ndarray) -> np.ndarray:
 
 @compiled
 def _mix_rows(matrix: np.ndarray, p: int, q: int, cos: float, sin: float) -> None:
+    """Turn rows p and q of a 3×3 matrix into each other: one Jacobi rotation."""
     for i in range(3):
         first, second = matrix[p, i], matrix[q, i]
         matrix[p, i], matrix[q, i] = cos * first - sin * second, sin * first + cos * second
@@ -115,7 +118,10 @@ def _euler_angles(frame: np.ndarray, phases: np.ndarray) -> None:
 
 @compiled
 def _rotate(series: np.ndarray, frames: np.ndarray, degrees: np.ndarray, swaps: np.ndarray) -> None:
-    """Express each series in its frame. A turn about y is one about z between two axis swaps."""
+    """Turn `series` (voxel, blocks of `degrees`) in place, so that new(frame @ g) = old(g).
+
+    A turn about y is one about z between two `swaps` of the axes.
+    """
     voxels = len(series)
     phases = np.empty((voxels, 3), np.complex128)
     for v in range(voxels):
@@ -152,6 +158,8 @@ def _rotate(series: np.ndarray, frames: np.ndarray, degrees: np.ndarray, swaps: 
 
 @compiled
 def _fix_signs(scores: np.ndarray, frames: np.ndarray, parities: np.ndarray) -> None:
+    """Reverse each frame's x and y, in place and with its scores, until the degree-4 scores of
+    orders 1 and -1 are positive."""
     for v in range(len(scores)):
         flip_x, flip_y = scores[v, _DEGREE_4 + 5] < 0, scores[v, _DEGREE_4 + 3] < 0
         parity = parities[int(flip_x) + 2 * int(flip_y)]

@@ -80,7 +80,8 @@ def _seed_axes(
 
 @compiled
 def _settle(points: np.ndarray, axes: np.ndarray, width: np.ndarray, size: int) -> None:
-    """Move each axis to the spherical median of the (x, y, z, mass) points nearest to it."""
+    """Move `axes` (fiber, 3) three steps towards the spherical median of the points nearest each,
+    and put their mean sine in `width`. The rows of `points` are x, y, z, mass, and work space."""
     x, y, z, mass = points[0], points[1], points[2], points[3]
     nearest = points[4]
     for _ in range(3):
@@ -113,6 +114,7 @@ def _peaks(
     grid: np.ndarray,
     neighbours: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
+    """Seed and settle `count` axes on `mass` (voxel, point), and turn them out of `frames`."""
     peaks = np.zeros((len(mass), MAX_FIBERS, 3), np.float32)
     widths = np.zeros((len(mass), MAX_FIBERS), np.float32)
     points = np.empty((5 + MAX_FIBERS, len(grid) + 1), np.float32)

@@ -5,6 +5,8 @@ That is linear, so the steps meet none of the standard model's local minima. A l
 its axis, which keeps a weak fiber from wandering.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from lfibids.inference.core.basis import CURVE_COMPONENTS, CURVE_TERMS, Basis
@@ -19,6 +21,14 @@ from lfibids.physics.sphere import even_legendre
 
 _STEPS = 2
 _TETHER = 0.6  # the tether's standard deviation, in lobe widths
+
+
+class _Tables(NamedTuple):
+    gradients: np.ndarray  # (3, volume)
+    isotropic: np.ndarray  # (component, volume)
+    curves: np.ndarray  # (component, power of u, volume)
+    curve_mean: np.ndarray  # (count, component)
+    curve_precision: np.ndarray  # (count, component, component)
 
 
 class Refiner:
@@ -37,7 +47,7 @@ class Refiner:
             basis.curve_mean,
             basis.curve_precision,
         )
-        self._tables = tuple(np.ascontiguousarray(table, np.float32) for table in tables)
+        self._tables = _Tables(*(np.ascontiguousarray(table, np.float32) for table in tables))
         self._mean = basis.at(basis.mean, bvals).astype(np.float32)
         self._shell = protocol.shell[protocol.weighted]
         series = np.insert(basis.at(basis.curves, protocol.shell_bvals), 0, 0, axis=1)
@@ -62,7 +72,7 @@ class Refiner:
 
     def predict(self, fit: Arrays) -> np.ndarray:
         """The signal of a fit that this refiner made."""
-        gradients, isotropic = self._tables[:2]
+        gradients, isotropic = self._tables.gradients, self._tables.isotropic
         series = np.tensordot(fit["curve_scores"], self._series, 1)
         fibers = evaluate_series(series, fit["directions"], gradients.T, self._shell)
         return self._mean + fit["mean_scores"] @ isotropic + fibers
@@ -70,6 +80,7 @@ class Refiner:
 
 @compiled
 def _tangents(axis: np.ndarray, tangents: np.ndarray) -> None:
+    """Fill `tangents` (2, 3) with unit vectors at right angles to `axis` and to each other."""
     x, y, z = axis[0], axis[1], axis[2]
     sign = np.copysign(1, z)
     a = -1 / (sign + z)
@@ -117,6 +128,7 @@ def _fill_fiber(
 
 @compiled
 def _step(axis: np.ndarray, tangents: np.ndarray, first: float, second: float) -> None:
+    """Move `axis` in place by these amounts along its `tangents`, at most 0.2 rad."""
     shrink = 0.2 / max(0.2, np.sqrt(first**2 + second**2))
     norm = np.sqrt(1 + shrink**2 * (first**2 + second**2))
     for d in range(3):
@@ -129,11 +141,13 @@ def _refine(
     noise: np.ndarray,
     count: np.ndarray,
     tether: np.ndarray,
-    tables: tuple,
+    tables: _Tables,
     directions: np.ndarray,
     mean_scores: np.ndarray,
     curve_scores: np.ndarray,
 ) -> None:
+    """Minimise |signal - isotropic part - sum of curves|² / noise², plus the scores' prior and
+    the tethers. `signal` is (voxel, volume), centred. The last three arguments are written to."""
     gradients, isotropic, curves, curve_mean, curve_precision = tables
     most = ISOTROPIC + MAX_FIBERS * (CURVE_COMPONENTS + 2)
     rows = np.empty((most + 1, signal.shape[1]), np.float32)

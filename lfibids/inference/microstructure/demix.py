@@ -5,6 +5,7 @@ decrements, with a light ridge penalty. Curves are centred: each averages to zer
 """
 
 from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 from scipy.interpolate import BSpline
@@ -19,6 +20,21 @@ DECREMENTS = 5
 DECREMENT_SCALE = 0.1  # the penalty is (σ · decrement / DECREMENT_SCALE)²
 _KNOTS = np.array([0, 0, 0, 0, 0.15, 0.45, 1, 1, 1, 1])
 _ROWS = 1024
+
+
+class _Tables(NamedTuple):
+    bvecs: np.ndarray  # (volume, 3), sorted by shell
+    starts: np.ndarray  # (shell + 1,) where each shell begins
+    spline: np.ndarray  # (t, decrement)
+
+
+class _Work(NamedTuple):
+    """Room for the systems that `_nnls` solves."""
+
+    matrix: np.ndarray
+    vector: np.ndarray
+    chosen: np.ndarray
+    free: np.ndarray
 
 
 def spline_basis(t: np.ndarray) -> np.ndarray:
@@ -49,7 +65,9 @@ def demix(
         (noise / DECREMENT_SCALE) ** 2,
         count,
         directions,
-        (bvecs[order].astype(np.float32), np.cumsum([0, *protocol.shell_sizes[1:]]), _table()),
+        _Tables(
+            bvecs[order].astype(np.float32), np.cumsum([0, *protocol.shell_sizes[1:]]), _table()
+        ),
         means,
         decrements,
     )
@@ -62,7 +80,7 @@ def _table() -> np.ndarray:
 
 
 @compiled
-def _nnls(gram: np.ndarray, target: np.ndarray, size: int, x: np.ndarray, work: tuple) -> None:
+def _nnls(gram: np.ndarray, target: np.ndarray, size: int, x: np.ndarray, work: _Work) -> None:
     """Minimise x'Gx/2 - target'x over x >= 0, by block principal pivoting (Kim and Park, 2011)."""
     matrix, vector, index, free = work
     free[:] = True
@@ -103,14 +121,18 @@ def _demix(
     ridge: np.ndarray,
     count: np.ndarray,
     directions: np.ndarray,
-    tables: tuple,
+    tables: _Tables,
     means: np.ndarray,
     decrements: np.ndarray,
 ) -> None:
+    """For each voxel and shell of `signal` (voxel, volume), minimise |signal - mean - splines ·
+    decrements|² + ridge |decrements|² over decrements >= 0. Fills the last two arguments."""
     bvecs, starts, table = tables
     most = MAX_FIBERS * DECREMENTS
     gram, target, x = np.empty((most, most)), np.empty(most), np.empty(most)
-    work = (np.empty((most, most)), np.empty(most), np.empty(most, np.uint32), np.empty(most, "?"))
+    work = _Work(
+        np.empty((most, most)), np.empty(most), np.empty(most, np.uint32), np.empty(most, "?")
+    )
     design = np.zeros((len(bvecs), most + 1))
     average = np.empty(most + 1)
     for v in range(len(signal)):

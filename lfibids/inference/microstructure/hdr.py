@@ -34,11 +34,13 @@ def hdr_intervals(samples: np.ndarray, level: float) -> np.ndarray:
 
 @compiled
 def _workspace() -> np.ndarray:
+    """Room for a padded histogram, its smoothed density, and the share kept of each bin."""
     return np.zeros((3, _BINS + 2 * _REACH), np.float32)
 
 
 @compiled
 def _summaries(samples: np.ndarray, level: float) -> np.ndarray:
+    """(4, row) the fields of `Hdr` for `samples` (row, sample)."""
     result = np.empty((4, len(samples)), np.float32)
     intervals, work = np.empty((_BINS, 2), np.float32), _workspace()
     for row in range(len(samples)):

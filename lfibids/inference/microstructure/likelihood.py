@@ -1,6 +1,7 @@
 """The exact likelihood of posterior samples, under Gaussian or Rician noise."""
 
 from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import i0e
@@ -10,6 +11,12 @@ from lfibids.physics.protocol import Protocol
 from lfibids.physics.simulation import fill_legendre
 
 _STEPS = 32  # rows of the Bessel table for each unit of the argument's square root
+
+
+class _Tables(NamedTuple):
+    gradients: np.ndarray  # (3, volume), sorted by shell
+    starts: np.ndarray  # (shell + 1,) where each shell begins
+    log_bessel: np.ndarray  # log(I0(x) exp(-x)), by the root of x
 
 
 def log_likelihood(
@@ -27,7 +34,7 @@ def log_likelihood(
     takes the S0 that fits it best. Terms that no sample changes are left out.
     """
     order = np.argsort(protocol.shell, kind="stable")
-    tables = (
+    tables = _Tables(
         np.ascontiguousarray(protocol.bvecs[order].T, np.float32),
         np.cumsum([0, *protocol.shell_sizes]),
         _log_bessel(),
@@ -47,6 +54,8 @@ def _log_bessel() -> np.ndarray:
 def _predict(
     series: np.ndarray, v: int, legendre: np.ndarray, starts: np.ndarray, predicted: np.ndarray
 ) -> None:
+    """Fill `predicted` (volume, sample) with `legendre` (volume, fiber · term) times voxel v of
+    `series` (shell, term, fiber, voxel, sample)."""
     _, terms, fibers, _, samples = series.shape
     coefficients = np.empty((fibers * terms, samples), np.float32)
     for s in range(len(starts) - 1):
@@ -66,8 +75,10 @@ def _log_likelihood(
     signal: np.ndarray,
     noise: np.ndarray,
     rician: bool,
-    tables: tuple,
+    tables: _Tables,
 ) -> tuple[np.ndarray, np.ndarray]:
+    """Sum -(y - f)² / 2σ² over volumes, plus log I0(y f / σ²) - y f / σ² if Rician, where f is a
+    sample's signal at its best scale. Also the mean of f over samples, (voxel, volume)."""
     gradients, starts, log_bessel = tables
     _, terms, fibers, voxels, samples = series.shape
     volumes = signal.shape[1]

@@ -6,6 +6,7 @@ fractions to sum to one would shrink their intervals.
 """
 
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -27,6 +28,15 @@ from lfibids.physics.model import (
 )
 
 
+class _Mixtures(NamedTuple):
+    """`Mixture` as arrays (voxel, component, ...), with the standard deviations themselves."""
+
+    log_weight: np.ndarray
+    mean: np.ndarray
+    sd: np.ndarray
+    slopes: np.ndarray
+
+
 def draw_samples(
     model: Model, outputs: torch.Tensor, order: np.ndarray, samples: int, seed: int
 ) -> Coordinates:
@@ -43,7 +53,7 @@ def draw_samples(
     def draw(i: int, given: int) -> None:
         mixture = Mixture(*(part[:, i] for part in mixtures))
         parts = mixture.log_weight, mixture.mean, mixture.log_sd.exp(), mixture.slopes
-        arrays = tuple(np.ascontiguousarray(part.numpy()) for part in parts)
+        arrays = _Mixtures(*(np.ascontiguousarray(part.numpy()) for part in parts))
         _draw(arrays, present, given, picks[i], normals[i], z[i])
 
     draw(0, 0)
@@ -82,11 +92,12 @@ def _random_numbers(samples: int, size: int, seed: int) -> tuple[np.ndarray, np.
 
 @compiled
 def _condition(
-    mixture: tuple, present: np.ndarray, given: int, z: np.ndarray, chance: np.ndarray, work: tuple
+    mixtures: _Mixtures, v: int, present: np.ndarray, given: int, z: np.ndarray, chance: np.ndarray
 ) -> None:
     """Fill `chance` (component, sample) with the components' log weights given the leading z."""
-    log_weight, mean, sd, slopes = mixture
-    residual = work[0]
+    log_weight, mean = mixtures.log_weight[v], mixtures.mean[v]
+    sd, slopes = mixtures.sd[v], mixtures.slopes[v]
+    residual = np.empty(z.shape[1], np.float32)
     for k in range(len(log_weight)):
         line = chance[k]
         line[:] = log_weight[k]
@@ -106,11 +117,9 @@ def _condition(
 
 
 @compiled
-def _choose(chance: np.ndarray, picks: np.ndarray, chosen: np.ndarray, work: tuple) -> None:
+def _choose(chance: np.ndarray, picks: np.ndarray, chosen: np.ndarray) -> None:
     """Each sample's component, from log weights (component, sample) and a uniform number."""
-    top, total = work
-    top[:] = -np.inf
-    total[:] = 0
+    top, total = np.full(len(picks), -np.inf, np.float32), np.zeros(len(picks), np.float32)
     for line in chance:
         for q in range(len(line)):
             top[q] = max(top[q], line[q])
@@ -130,27 +139,27 @@ def _choose(chance: np.ndarray, picks: np.ndarray, chosen: np.ndarray, work: tup
 
 @compiled
 def _draw(
-    mixtures: tuple,
+    mixtures: _Mixtures,
     present: np.ndarray,
     given: int,
     picks: np.ndarray,
     normals: np.ndarray,
     z: np.ndarray,
 ) -> None:
-    """Fill z (variable, voxel, sample) from variable `given` on."""
+    """Fill z (variable, voxel, sample) from variable `given` on. Each sample picks a component by
+    its weight given the earlier variables, and then draws each variable given those before it."""
     size, voxels, samples = z.shape
-    components = mixtures[0].shape[1]
+    components = mixtures.log_weight.shape[1]
     chance = np.empty((components, samples), np.float32)
-    work = np.empty(samples, np.float32), np.empty(samples, np.float32)
     chosen, members = np.empty(samples, np.uint32), np.empty(samples + 1, np.uint32)
     own, offset = np.empty((size, samples), np.float32), np.empty((size, samples), np.float32)
     for v in range(voxels):
-        mean, sd, slopes = mixtures[1][v], mixtures[2][v], mixtures[3][v]
+        mean, sd, slopes = mixtures.mean[v], mixtures.sd[v], mixtures.slopes[v]
         for d in range(given):
             for q in range(samples):
                 own[d, q] = z[d, v, q]
-        _condition((mixtures[0][v], mean, sd, slopes), present, given, own, chance, work)
-        _choose(chance, picks, chosen, work)
+        _condition(mixtures, v, present, given, own, chance)
+        _choose(chance, picks, chosen)
         for k in range(components):
             used = 0
             for q in range(samples):

@@ -3,6 +3,7 @@ import pytest
 import torch
 from scipy import stats
 
+from lfibids.inference.microstructure import sampling
 from lfibids.inference.microstructure.likelihood import log_likelihood
 from lfibids.inference.microstructure.mdn import COMPONENTS, log_density, unpack, variables
 from lfibids.inference.microstructure.sampling import draw_samples
@@ -87,3 +88,22 @@ def test_likelihood_matches_scipys(rician):
     law = stats.rice(predicted / sigma, scale=sigma) if rician else stats.norm(predicted, sigma)
     expected = law.logpdf(signal).sum(1)
     np.testing.assert_allclose(ours - ours.mean(), expected - expected.mean(), atol=0.2)
+
+
+@pytest.mark.parametrize("given", [0, 2])
+def test_the_compiled_draw_is_these_plain_lines(given):
+    rng, mixture = np.random.default_rng(0), unpack(random_outputs(1), SIZE)
+    parts = (mixture.log_weight, mixture.mean, mixture.log_sd.exp(), mixture.slopes)
+    mixtures = sampling._Mixtures(*(np.ascontiguousarray(part) for part in parts))
+    picks, (normals, z) = rng.random(50, np.float32), rng.standard_normal((2, SIZE, 50), np.float32)
+    ours = z[:, None].copy()
+    sampling._draw(mixtures, np.ones(SIZE, bool), given, picks, normals, ours)
+
+    weights, laws = zip(*components(random_outputs(1)[0]), strict=True)
+    roots = [np.linalg.cholesky(law.cov) for law in laws]
+    for q in range(50):
+        white = [np.linalg.solve(r, z[:, q] - law.mean) for r, law in zip(roots, laws, strict=True)]
+        density = (stats.norm.pdf(white) / [r.diagonal() for r in roots])[:, :given].prod(1)
+        k = np.searchsorted(np.cumsum(weights * density) / np.dot(weights, density), picks[q])
+        expected = laws[k].mean + roots[k] @ np.r_[white[k][:given], normals[given:, q]]
+        np.testing.assert_allclose(ours[:, 0, q], expected, atol=1e-3)
