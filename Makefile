@@ -36,7 +36,6 @@ generated: .venv/installed
 	$(BIN)/python -m pip install --quiet -c constraints.txt -e '.[dev]'
 	touch $@
 
-# Remakes the networks that the package ships. Commit them only when the method changes.
+# Remakes the default model's networks. Those of revision 1 and of smdelta stay as released.
 networks: .venv/installed
-	for model in smwatson smdelta; do for kind in starter demo; do \
-		$(BIN)/python -m lfibids.training.shipped $$model $$kind || exit; done; done
+	$(BIN)/python -m lfibids.training.shipped smwatson starter

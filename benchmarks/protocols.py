@@ -16,7 +16,7 @@ from benchmarks.pages import figures, publish
 from benchmarks.peers.mrtrix import msmt_csd
 from lfibids.inference.core.batches import Arrays, join
 from lfibids.physics.models import get_model
-from lfibids.physics.simulation import add_noise, draw_voxels, model_signal
+from lfibids.physics.simulation import add_noise
 from lfibids.physics.sphere import unit
 from lfibids.training.protocols import DEMO
 from lfibids.training.scoring import Score, as_truth, prior_hdr_sizes, score
@@ -148,9 +148,9 @@ def misspecification(work: Path) -> None:
     rng, parallel, kappas, size = np.random.default_rng(0), get_model("smdelta"), (30, 20, 10), 3000
     parts = []
     for kappa in kappas:
-        voxels = draw_voxels(rng, parallel, DEMO, 1, size)
+        voxels = parallel.simulate(rng, DEMO, 1, size)
         extra = {"odi": np.full((size, 1), 2 / np.pi * np.arctan(1 / kappa)), "fw": np.zeros(size)}
-        signal = model_signal(MODEL, DEMO, voxels.parameters | extra, voxels.directions)
+        signal = MODEL.signal(DEMO, voxels.parameters | extra, voxels.directions)
         parts.append(as_truth(parallel, 1, voxels._replace(signal=signal)))
     signal = S0 * add_noise(rng, join(parts)["signal"], 0.062, rician=False)
     case, rows = Case.write(work / "dispersed", DEMO, signal), []

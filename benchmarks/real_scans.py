@@ -19,7 +19,7 @@ from lfibids.inference.core.batches import Arrays
 from lfibids.physics.matching import match_fibers
 from lfibids.physics.models import get_model
 from lfibids.physics.protocol import Protocol
-from lfibids.physics.simulation import add_noise, model_signal
+from lfibids.physics.simulation import add_noise
 from lfibids.physics.sphere import axial_angle
 from lfibids.training.scoring import score
 
@@ -218,7 +218,7 @@ def _sampled_truth(scan: RealScan, rng: np.random.Generator) -> Arrays:
     own = truth["nfibers"] > 0
     parameters = {name: np.nan_to_num(x[own]) for name, x in drawn.items()}
     axes = np.nan_to_num(truth["dir"][own]).reshape(-1, 3, 3)
-    relative = model_signal(get_model("smwatson"), scan.protocol, parameters, axes)
+    relative = get_model("smwatson").signal(scan.protocol, parameters, axes)
     signal[own] = truth["s0"][own, None] * relative
     return truth | drawn | {"signal": signal}
 

@@ -27,14 +27,15 @@ class MultiFiberModel:
     """Up to three fibers in a voxel, each with its own standard-model parameters.
 
         S / S0 = sum_i <zin_i exp(-b da_i x²) + zex_i exp(-b deperp_i - b (depar_i - deperp_i) x²)>
-                 + fw exp(-b D)
+                 + rest + fw exp(-b D)
 
-    Here x is the cosine between the gradient and an axon. "smwatson" averages <...> over a Watson
-    density about fiber i; "smdelta" has parallel axons and no free water.
+    Here x is the cosine between the gradient and an axon. "smwatson" averages <...> over a Bingham
+    density about fiber i, and the rest is tissue in no reported fiber. Its revision 1 has a Watson
+    density and no rest. "smdelta" has parallel axons and nothing else.
 
     `gtab` is a DIPY gradient table, or anything with `bvals` (s/mm²) and `bvecs`. The other
-    arguments are the command's options of the same names; docs/python.md lists them. Networks for
-    a new protocol are trained at the first `fit`, and stored.
+    arguments are the command's options of the same names; docs/python.md lists them. Where the
+    shipped networks do not serve, others are trained at the first `fit`, and stored.
     """
 
     def __init__(
@@ -51,16 +52,17 @@ class MultiFiberModel:
         noise_estimator: str = "residual",
         b0_threshold: float = B0_THRESHOLD,
         model_dir: str | os.PathLike | None = None,
-        training_effort: float = 1.0,
+        training_effort: float | None = None,
         num_threads: int | None = None,
         device: str = "cpu",
+        model_revision: int | None = None,
     ) -> None:
         for value, choices in ((noise_model, NOISE_MODELS), (noise_estimator, NOISE_ESTIMATORS)):
             if value not in choices:
                 raise UsageError(f"{value!r} is not one of {', '.join(choices)}")
         self.gtab = gtab
         self._protocol = Protocol.from_table(gtab.bvals, gtab.bvecs, b0_threshold=b0_threshold)
-        self._model = get_model(model, prior)
+        self._model = get_model(model, prior, model_revision, relaxes=self._protocol.relaxes)
         self._method = Method(samples, bootstrap, hdr_level, random_seed)
         self._noise_model, self._estimator = noise_model, noise_estimator
         self._store = Store([Path(model_dir) if model_dir else default_folder()], device)
@@ -136,7 +138,7 @@ class MultiFiberFit(Mapping[str, np.ndarray]):
         protocol = Protocol(bvals, unit(np.nan_to_num(gtab.bvecs)), np.zeros(len(bvals), int))
 
         def predict(voxels: Arrays) -> Arrays:
-            signal = mean_signal(stages.model, protocol, voxels["directions"], stages.draws(voxels))
+            signal = mean_signal(stages.networks, protocol, voxels, stages.draws(voxels))
             return {"signal": signal * voxels["s0"][:, None]}
 
         return self._unmask(self._apply(predict)["signal"])

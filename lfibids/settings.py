@@ -64,7 +64,8 @@ class Training:
     model: str = MODEL_NAMES[0]
     prior: Path | None = None
     folders: tuple[Path, ...] = ()
-    effort: float = 1.0
+    effort: float | None = None  # train only if need be
+    revision: int | None = None  # the latest
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ from typing import Any
 
 from lfibids import __version__
 from lfibids.cli import app, fit, options, phantom, train
-from lfibids.inference.core.arrays import ARRAYS, SUMMARIES
+from lfibids.inference.core.arrays import ARRAYS, SUMMARIES, WITH_FANS
 
 ROOT = Path(__file__).parents[1]
 
@@ -125,7 +125,9 @@ def usage() -> str:
 
 
 def python_page() -> str:
-    arrays = ARRAYS | {f"<param>_{name}": declared for name, declared in SUMMARIES.items()}
+    arrays = (
+        ARRAYS | WITH_FANS | {f"<param>_{name}": declared for name, declared in SUMMARIES.items()}
+    )
     lines = ["| array | made by | further axes | units | holds |", "| --- " * 5 + "|"]
     lines += [
         f"| `{name}` | `{stage}` | {', '.join(shape)} | {units} | {meaning} |"

@@ -28,7 +28,9 @@ def store(tmp_path_factory):
 
 @pytest.fixture(scope="session")
 def shipped():
-    return lambda name: Store([]).obtain(get_model(name), DEMO).networks
+    return lambda name, revision=None: (
+        Store([]).obtain(get_model(name, None, revision), DEMO).networks
+    )
 
 
 @pytest.fixture(scope="session")

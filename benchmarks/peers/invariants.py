@@ -9,13 +9,13 @@ from benchmarks.cases import PARAMETERS
 from lfibids.inference.core.batches import Arrays
 from lfibids.physics.model import Model
 from lfibids.physics.protocol import Protocol
-from lfibids.physics.simulation import add_noise, draw_voxels
+from lfibids.physics.simulation import add_noise
 from lfibids.physics.sphere import real_harmonics
 
 
 def regress(model: Model, protocol: Protocol, signal: np.ndarray, noise: float) -> Arrays:
     rng = np.random.default_rng(0)
-    voxels = draw_voxels(rng, model, protocol, 1, 100_000)
+    voxels = model.simulate(rng, protocol, 1, 100_000)
     design = _cubic(protocol, add_noise(rng, voxels.signal, noise, False))
     targets = np.hstack([voxels.parameters[name] for name in PARAMETERS])
     estimates = _cubic(protocol, signal) @ np.linalg.lstsq(design, targets, rcond=None)[0]

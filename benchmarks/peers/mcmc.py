@@ -12,7 +12,6 @@ from lfibids.inference.microstructure.hdr import highest_density_regions
 from lfibids.physics.matching import match_fibers
 from lfibids.physics.model import Coordinates, Model, Parameters, weights_from_shares
 from lfibids.physics.protocol import Protocol
-from lfibids.physics.simulation import MIN_CROSSING_DEGREES, model_signal
 from lfibids.physics.sphere import unit
 
 _KEPT = 1000
@@ -48,13 +47,13 @@ class _Posterior:
         for i, j in zip(*np.triu_indices(n, 1), strict=True):
             cosine = np.abs((axes[:, i] * axes[:, j]).sum(1))
             # A steep wall, so that a chain that starts inside it can find its way out.
-            prior -= 1e4 * np.maximum(cosine - np.cos(np.radians(MIN_CROSSING_DEGREES[n])), 0)
+            prior -= 1e4 * np.maximum(cosine - np.cos(np.radians(self.model.least_crossing[n])), 0)
         return self.model.parameters(n, at), axes, prior
 
     def log_densities(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The log likelihood and the log prior."""
         parameters, axes, prior = self.decode(x)
-        residual = model_signal(self.model, self.protocol, parameters, axes) * np.exp(x[:, :1])
+        residual = self.model.signal(self.protocol, parameters, axes) * np.exp(x[:, :1])
         residual -= self.signal
         return -0.5 * np.einsum("vj,vj->v", residual, residual) / self.noise**2, prior
 

@@ -84,16 +84,22 @@ def add_model_options(group: Any) -> None:
         "--model",
         choices=MODEL_NAMES,
         default=MODEL_NAMES[0],
-        help="smwatson has dispersion, free water and voxels with no fiber; smdelta is the paper's "
-        "parallel fibers (default: %(default)s)",
+        help="smwatson has fibers that disperse and fan, grey matter and free water; smdelta is "
+        "the paper's parallel fibers (default: %(default)s)",
+    )
+    group.add_argument(
+        "--model-revision",
+        type=number(int, 1),
+        metavar="N",
+        help="1 is smwatson as lfibids 0.1.0 had it, with no fans (default: the latest)",
     )
     group.add_argument("--prior", type=path, metavar="FILE", help="a TOML file of parameter ranges")
     group.add_argument(
         "--training-effort",
         type=number(float, 0.001, 100),
-        default=1.0,
         metavar="FACTOR",
-        help="scales the length of training for a new protocol (default: %(default)s)",
+        help="use networks trained for this protocol, for FACTOR times the usual length (default: "
+        "the shipped networks if they serve, and else 1)",
     )
 
 

@@ -20,7 +20,7 @@ def build_parser() -> Parser:
         "--model",
         choices=MODEL_NAMES,
         default=MODEL_NAMES[0],
-        help="smwatson adds dispersion, grey matter and CSF (default: %(default)s)",
+        help="smwatson adds fans, grey matter and CSF (default: %(default)s)",
     )
     parser.add_argument(
         "--noise-model",

@@ -1,6 +1,7 @@
 """From parsed options to a run whose own files and folders have been checked."""
 
 import argparse
+import logging
 import os
 from pathlib import Path
 
@@ -18,6 +19,8 @@ from lfibids.io.outputs.dataset import (
     require_writable,
     write_bidsignore,
 )
+from lfibids.io.outputs.summaries import other_revisions
+from lfibids.physics.models import get_model
 from lfibids.resources import available_cpus, available_memory
 from lfibids.settings import Method, Noise, Outputs, Selection, Settings, Training
 from lfibids.training.store import default_folder
@@ -38,7 +41,9 @@ def plan_run(options: argparse.Namespace, subjects: int, inputs: list[Path]) -> 
         Method(options.samples, options.bootstrap, options.hdr_level, options.random_seed),
         Selection(options.b0_threshold, tuple(options.shells), options.bvalue_scaling),
         Noise(options.noise_sigma, options.noise_estimator, options.noise_model, options.denoise),
-        Training(options.model, options.prior, folders, options.training_effort),
+        Training(
+            options.model, options.prior, folders, options.training_effort, options.model_revision
+        ),
         Outputs(
             options.save_odf,
             options.save_samples,
@@ -50,7 +55,7 @@ def plan_run(options: argparse.Namespace, subjects: int, inputs: list[Path]) -> 
         threads,
         checked_device(options.device),
     )
-    read_prior(options.prior)
+    model = get_model(options.model, read_prior(options.prior), options.model_revision)
     for bundle in options.tracts:
         if subjects > 1 and bundle.is_file() and "sub" not in parse_name(bundle.name)[0]:
             raise UsageError(
@@ -73,6 +78,13 @@ def plan_run(options: argparse.Namespace, subjects: int, inputs: list[Path]) -> 
     name = "lfibids: fiber-specific microstructure"
     describe_dataset(output, name, "lfibids", inputs[-1] if inputs else None)
     write_bidsignore(output)
+    if others := other_revisions(output, model):
+        logging.getLogger(__name__).warning(
+            "%s holds fits of another revision of %s, as for sub-%s, and this run is revision %d. "
+            "Their values are not comparable: fit every subject again, or keep to the study's "
+            "revision with --model-revision",
+            *(output, model.name, others[0], model.revision),
+        )
     return Run(
         output,
         settings,

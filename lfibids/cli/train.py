@@ -58,9 +58,10 @@ def _run(options: argparse.Namespace) -> int:
     from lfibids.training.store import Store, default_folder
 
     store = Store([options.model_dir or default_folder()], checked_device(options.device))
-    model, threads = get_model(options.model, read_prior(options.prior)), options.nprocs
+    prior, threads = read_prior(options.prior), options.nprocs
+    model = get_model(options.model, prior, options.model_revision, relaxes=protocol.relaxes)
     trained = store.obtain(
-        model, protocol, effort=options.training_effort, threads=threads or available_cpus()
+        model, protocol, effort=options.training_effort or 1, threads=threads or available_cpus()
     )
     print(trained.path)
     return 0

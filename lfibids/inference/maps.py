@@ -26,10 +26,12 @@ def assemble_maps(model: Model, voxels: Arrays) -> Arrays:
     maps["nfibers_prob"] = np.where(usable[:, None], voxels["count_probability"], np.nan)
     maps |= {name: np.where(usable, voxels[name], np.nan) for name in ("s0", "sigma", "misfit")}
 
-    axes = reorder(voxels["directions"], order)
-    # An axis has no sign. Fixing one makes the map comparable between runs.
-    axes *= np.sign(np.take_along_axis(axes, np.abs(axes).argmax(2)[..., None], 2))
-    maps["dir"] = np.where(absent[..., None], np.nan, axes).reshape(len(count), -1)
+    for name, source in (("dir", "directions"), ("fandir", "fan_axes")):
+        if source in voxels:
+            axes = reorder(voxels[source], order)
+            # An axis has no sign. Fixing one makes the map comparable between runs.
+            axes *= np.sign(np.take_along_axis(axes, np.abs(axes).argmax(2)[..., None], 2))
+            maps[name] = np.where(absent[..., None], np.nan, axes).reshape(len(count), -1)
     for name in {"dr", "ad"} & set(voxels):
         maps[name] = np.where(absent, np.nan, reorder(voxels[name], order))
 

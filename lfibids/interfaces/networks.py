@@ -4,13 +4,14 @@ import logging
 from pathlib import Path
 from typing import Any
 
-from nipype.interfaces.base import File, TraitedSpec, traits
+from nipype.interfaces.base import File, TraitedSpec, isdefined, traits
 
 from lfibids.interfaces.base import Inputs, Step
 from lfibids.io.inputs.priors import read_prior
 from lfibids.io.inputs.record import Record
 from lfibids.physics.model import Model
 from lfibids.physics.models import get_model
+from lfibids.physics.protocol import Protocol
 from lfibids.settings import MODEL_NAMES
 from lfibids.training.store import Store, default_folder
 
@@ -19,17 +20,20 @@ logger = logging.getLogger(__name__)
 
 class ModelInputs(Inputs):
     model = traits.Enum(*MODEL_NAMES, usedefault=True, desc="the tissue model")
+    model_revision = traits.Int(desc="of the tissue model; else the latest")
     prior = File(exists=True, desc="a TOML file of ranges; else the defaults")
 
 
-def model_of(inputs: Any) -> Model:
-    return get_model(inputs.model, read_prior(Path(inputs.prior) if inputs.prior else None))
+def model_of(inputs: Any, protocol: Protocol) -> Model:
+    prior = read_prior(Path(inputs.prior) if inputs.prior else None)
+    revision = inputs.model_revision if isdefined(inputs.model_revision) else None
+    return get_model(inputs.model, prior, revision, relaxes=protocol.relaxes)
 
 
 class _NetworksInputs(ModelInputs):
     record = File(exists=True, mandatory=True, desc="the scan's protocol, grid and warnings")
     folders = traits.List(traits.Str, usedefault=True, desc="of the store; else the default one")
-    effort = traits.Float(1.0, usedefault=True, desc="scales the length of training")
+    effort = traits.Float(desc="asks for training, and scales its length; else only if need be")
     device = traits.Str("cpu", usedefault=True, desc="for torch")
 
 
@@ -49,7 +53,10 @@ class ObtainNetworks(Step):
         store = Store([*map(Path, inputs.folders)] or [default_folder()], inputs.device)
         protocol = Record.load(inputs.record).protocol
         trained = store.obtain(
-            model_of(inputs), protocol, effort=inputs.effort, threads=inputs.num_threads
+            model_of(inputs, protocol),
+            protocol,
+            effort=inputs.effort or None,
+            threads=inputs.num_threads,
         )
         logger.info("Using the networks in %s", trained.path)
         self._results["networks"] = str(trained.path)

@@ -43,7 +43,7 @@ class EstimateNoise(Step):
             sigma = read_sigma(Path(sigma), record.grid)[mask]
         with blaming(inputs.source):
             noise = estimate_noise(
-                model_of(inputs),
+                model_of(inputs, record.protocol),
                 record.protocol,
                 arrays["signal"],
                 mask,

@@ -18,7 +18,7 @@ logger = logging.getLogger(__name__)
 
 _NOISE = ("noise", "noise_flags")
 _SIGNAL = (*_NOISE, "signal", "reference")
-_FIBERS = ("count", "directions", "mean_scores", "curve_scores")
+_FIBERS = ("count", "directions", "mean_scores", "curve_scores", "fan_axes", "fan_scores")
 _POSTERIOR = (*_NOISE, *_FIBERS, "count_probability", "widths", "shell_means", "decrements")
 
 

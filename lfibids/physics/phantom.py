@@ -6,12 +6,12 @@ import numpy as np
 
 from lfibids.physics.model import MAX_FIBERS, Parameters
 from lfibids.physics.protocol import Protocol
-from lfibids.physics.simulation import model_signal
-from lfibids.physics.smwatson import SmWatson
+from lfibids.physics.smbingham import SmBingham
 
 
 class Bundle(NamedTuple):
-    """A straight bundle through the slab's centre, at `degrees` from the first axis."""
+    """A straight bundle through the slab's centre, at `degrees` from the first axis. It fans
+    within the slab's plane."""
 
     degrees: float
     da: float
@@ -19,6 +19,9 @@ class Bundle(NamedTuple):
     deperp: float
     awf: float
     odi: float
+    fan: float
+    t2in: float = 85.0
+    t2ex: float = 65.0
 
     @property
     def axis(self) -> np.ndarray:
@@ -28,11 +31,15 @@ class Bundle(NamedTuple):
 # Two shells determine these two in a crossing, which is not true of every pair. They are listed by
 # falling zin, as the maps order fibers.
 BUNDLES = {
-    "slow": Bundle(degrees=85, da=1.4, depar=1.0, deperp=0.3, awf=0.7, odi=0.04),
-    "fast": Bundle(degrees=10, da=2.4, depar=2.0, deperp=0.4, awf=0.45, odi=0.04),
+    "slow": Bundle(
+        degrees=85, da=1.4, depar=1.0, deperp=0.3, awf=0.7, odi=0.05, fan=0.05, t2in=100
+    ),
+    "fast": Bundle(
+        degrees=10, da=2.4, depar=2.0, deperp=0.4, awf=0.45, odi=0.06, fan=0.12, t2ex=55
+    ),
 }
 HALF_WIDTH, RADIUS = 0.12, 0.47  # of a bundle and of the slab, as shares of the grid's side
-_GREY = Bundle(degrees=0, da=1.6, depar=1.3, deperp=0.8, awf=0.3, odi=1.0)
+_GREY = Bundle(degrees=0, da=1.6, depar=0.97, deperp=0.97, awf=0.3, odi=1.0, fan=0, t2ex=75)
 _S0 = {"white": 1000.0, "grey": 1300.0, "csf": 2400.0}
 
 
@@ -63,7 +70,7 @@ def make_phantom(protocol: Protocol, size: int, slices: int, *, parallel: bool =
         name: np.tile([getattr(tissue, name) for tissue in tissues], (len(count), 1))
         for name in Bundle._fields[1:]
     }
-    parameters["odi"] = parameters["odi"] * (not parallel)
+    parameters |= {name: parameters[name] * (not parallel) for name in ("odi", "fan")}
     parameters["fw"] = np.where(csf, 0.98, 0.05) * (not parallel)
     weights = weights * (1 - parameters["fw"][:, None])
     parameters["zin"], parameters["zex"] = (
@@ -72,13 +79,18 @@ def make_phantom(protocol: Protocol, size: int, slices: int, *, parallel: bool =
     )
     axes = np.tile([tissue.axis for tissue in tissues], (len(count), 1, 1))
     s0 = np.select([count > 0, csf], [_S0["white"], _S0["csf"]], _S0["grey"])
-    signal = s0[:, None] * model_signal(SmWatson(), protocol, parameters, axes)
+    fan_axes = np.cross([0, 0, 1], axes)
+    signal = s0[:, None] * SmBingham().signal(protocol, parameters, axes, fan_axes)
 
     order = np.argsort(-np.column_stack([inside, np.zeros(len(count))]), axis=1, kind="stable")
     rows, absent = np.arange(len(count))[:, None], np.arange(MAX_FIBERS) >= count[:, None]
     truth = {"nfibers": count.astype(np.uint8), "s0": s0, "fw": parameters.pop("fw")}
+    truth |= {"rest": weights[:, -1], "zstick": parameters["zin"].sum(1)}
+    for name in () if protocol.relaxes else ("t2in", "t2ex"):
+        del parameters[name]
     truth |= {name: np.where(absent, np.nan, x[rows, order]) for name, x in parameters.items()}
-    truth["dir"] = np.where(absent[..., None], np.nan, axes[rows, order]).reshape(len(count), -1)
+    for name, own in (("dir", axes), ("fandir", fan_axes)):
+        truth[name] = np.where(absent[..., None], np.nan, own[rows, order]).reshape(len(count), -1)
     return Phantom(mask.reshape(size, size, slices), signal, truth)
 
 

@@ -3,6 +3,8 @@
 from dataclasses import dataclass, fields
 from numbers import Real
 
+import numpy as np
+
 from lfibids.errors import DataError
 
 Range = tuple[float, float]
@@ -16,12 +18,16 @@ _LIMITS = {
     "deperp_ratio": (0.0, 1.0),
     "awf": (0.0, 1.0),
     "odi": (0.005, 1.0),
+    "fan": (0.0, 0.8),
+    "t2in": (5.0, 2000.0),
+    "t2ex": (5.0, 2000.0),
 }
+_UNITS = {"da": " µm²/ms", "depar": " µm²/ms", "t2in": " ms", "t2ex": " ms"}
 
 
 @dataclass(frozen=True)
 class Prior:
-    """Uniform ranges of each fiber's parameters, with diffusivities in µm²/ms.
+    """Ranges of each fiber's parameters, with diffusivities in µm²/ms and T2 in ms.
 
     The defaults suit the adult brain in vivo. `deperp_ratio` is deperp / depar.
     """
@@ -32,6 +38,9 @@ class Prior:
     awf: Range = (0.1, 0.9)
     odi: Range = (0.01, 0.3)
     free_water_diffusivity: float = 3.0
+    fan: Range = (0.0, 0.4)
+    t2in: Range = (40.0, 160.0)
+    t2ex: Range = (30.0, 130.0)
 
     def __post_init__(self) -> None:
         for field in fields(self):
@@ -41,6 +50,29 @@ class Prior:
     @property
     def max_diffusivity(self) -> float:
         return max(self.da[1], self.depar[1])
+
+    @property
+    def fiberless_depar(self) -> Range:
+        """For tissue with no fiber: slower than the fastest fiber, so it is not taken for water."""
+        low, high = self.depar
+        return low, low + 0.6 * (high - low)
+
+    def least_awf(self, weights: np.ndarray) -> np.ndarray:
+        """The awf that leaves a fiber of this weight with enough zin to be one."""
+        low, high = self.awf
+        # Under a prior with little axonal water, the floor on zin drops so that weak fibers exist.
+        floor = min(MIN_ZIN, 0.6 * MIN_WEIGHT * high)
+        return np.maximum(low, floor / weights)
+
+
+def within(bounds: Range, coordinate: np.ndarray) -> np.ndarray:
+    """The point of a range at a coordinate from 0 to 1."""
+    return bounds[0] + (bounds[1] - bounds[0]) * coordinate
+
+
+def coordinate_of(bounds: Range, value: np.ndarray) -> np.ndarray:
+    """The inverse of `within`."""
+    return ((value - bounds[0]) / (bounds[1] - bounds[0])).clip(0, 1)
 
 
 def _is_number(value: object) -> bool:
@@ -54,7 +86,7 @@ def _checked_range(name: str, value: Range) -> Range:
     if not low <= value[0] < value[1] <= high:
         raise DataError(
             f"{name} is {list(value)}. Give a lower and then a higher bound, from {low} to {high}"
-            + (" µm²/ms" if high > 1 else "")
+            + _UNITS.get(name, "")
         )
     return float(value[0]), float(value[1])
 

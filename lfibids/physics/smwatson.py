@@ -1,13 +1,14 @@
-"""The default model: dispersed fibers, free water, and tissue with no fiber."""
+"""Revision 1 of the default model: dispersed fibers, free water, and tissue with no fiber."""
 
 from dataclasses import replace
 
 import numpy as np
 
+from lfibids.physics.encoding import Encoding
 from lfibids.physics.kernel import kernel_series
 from lfibids.physics.model import Coordinates, Parameters, Quantity
-from lfibids.physics.prior import Prior
-from lfibids.physics.smdelta import FRACTION, SmDelta, within
+from lfibids.physics.prior import Prior, within
+from lfibids.physics.smdelta import FRACTION, SmDelta
 
 _FREE_WATER_SHAPE = 4  # beside fibers, fw is Beta(1, 4); without them it is uniform
 
@@ -23,9 +24,15 @@ class SmWatson(SmDelta):
     name = "smwatson"
     description = "a mixture of standard models with Watson dispersion and free water"
     counts = (0, 1, 2, 3)
-    voxel_coordinates = 1
-    fiber_coordinates = 5
     lobe_limit = 0.6
+
+    @property
+    def voxel_coordinates(self) -> int:
+        return 1
+
+    @property
+    def fiber_coordinates(self) -> int:
+        return 5
 
     @property
     def fiber_quantities(self) -> dict[str, Quantity]:
@@ -47,9 +54,11 @@ class SmWatson(SmDelta):
             "fw": 1 - tissue[..., 0],
         }
 
-    def series(self, parameters: Parameters, bvals: np.ndarray, terms: int) -> np.ndarray:
-        series = kernel_series(bvals, terms, parameters, parameters["odi"])
-        for s, decay in enumerate(np.exp(-bvals * self.prior.free_water_diffusivity)):
+    def series(
+        self, parameters: Parameters, encoding: Encoding, terms: int, orders: int = 1
+    ) -> np.ndarray:
+        series = kernel_series(encoding, terms, parameters, parameters["odi"])
+        for s, decay in enumerate(np.exp(-encoding.bvals * self.prior.free_water_diffusivity)):
             series[..., 0, s, 0] += parameters["fw"] * np.float32(decay)
         return series
 
@@ -59,7 +68,5 @@ class SmWatson(SmDelta):
 
     @property
     def _fiberless_prior(self) -> Prior:
-        # Slower than the fastest fiber, so that it is not taken for free water.
-        low, high = self.prior.depar
-        depar = (low, low + 0.6 * (high - low))
+        depar = self.prior.fiberless_depar
         return replace(self.prior, depar=depar, deperp_ratio=(0.6, 1), awf=(0, 0.6), odi=(0.2, 1))

@@ -137,6 +137,7 @@ def _differences(fits: list[Fit]) -> dict[str, dict[str, list[str]]]:
         settings = {
             "protocol": alike[0],
             "model": files.model,
+            "model revision": parameters["Revision"] if files.model == "smwatson" else None,
             "prior": parameters["Prior"],
             "noise model": parameters["NoiseModel"],
             "denoising": parameters["Denoise"],
@@ -145,7 +146,8 @@ def _differences(fits: list[Fit]) -> dict[str, dict[str, list[str]]]:
             ],
         }
         for what, value in settings.items():
-            groups.setdefault(what, {}).setdefault(str(value), []).append(files.source)
+            if value is not None:
+                groups.setdefault(what, {}).setdefault(str(value), []).append(files.source)
     return {what: values for what, values in groups.items() if len(values) > 1}
 
 

@@ -1,6 +1,7 @@
 """The file that holds trained networks: a NumPy archive that loads without pickle.
 
-Format 1 has `metadata` (JSON text), `basis.*`, and the parameters `odf.*` and `mdn.*`.
+Format 1 has `metadata` (JSON text), `basis.*`, and the parameters `odf.*` and `mdn.*`. Format 2
+adds the model's `revision` and whether it `relaxes`, and the basis's families and fans.
 """
 
 import hashlib
@@ -15,22 +16,23 @@ import torch
 
 from lfibids.atomic import atomically
 from lfibids.errors import DataError
-from lfibids.inference.core.basis import Basis
+from lfibids.inference.core.basis import ORDINARY, Basis
+from lfibids.inference.core.batches import Arrays
 from lfibids.inference.core.networks import Networks
 from lfibids.inference.fibers.odf import odf_network
 from lfibids.inference.microstructure.mdn import mdn_network
-from lfibids.physics.model import Model
+from lfibids.physics.model import MAX_FIBERS, Model
 from lfibids.physics.models import get_model
 from lfibids.physics.prior import Prior
 from lfibids.training.protocols import Signature
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _MAX_BYTES = 64 * 2**20
 
 
 @dataclass(frozen=True)
 class Trained:
-    """Networks and what they were made for. Those with no `signature` only start other training."""
+    """Networks and what they were made for. Those with no `signature` are for any protocol."""
 
     networks: Networks
     signature: Signature | None
@@ -51,7 +53,9 @@ def save_networks(
     metadata = {
         "format_version": FORMAT_VERSION,
         "model": networks.model.name,
-        "prior": asdict(networks.model.prior),
+        "revision": networks.model.revision,
+        "relaxes": "t2in" in networks.model.quantities,
+        "prior": networks.model.ranges,
         "protocol": asdict(signature) if signature else None,
         "effort": effort,
     }
@@ -67,15 +71,19 @@ def load_networks(path: Path, device: str = "cpu") -> Trained:
                 raise ValueError("it is far too large")
             arrays = dict(archive)
         metadata = json.loads(str(arrays.pop("metadata")))
-        if metadata["format_version"] != FORMAT_VERSION:
+        if metadata["format_version"] not in range(1, FORMAT_VERSION + 1):
             raise DataError(
-                f"{path} is in format {metadata['format_version']}, and this lfibids reads format "
-                f"{FORMAT_VERSION}. Upgrade lfibids to use it"
+                f"{path} is in format {metadata['format_version']}, and this lfibids reads formats "
+                f"up to {FORMAT_VERSION}. Upgrade lfibids to use it"
             )
         fingerprint = metadata.pop("fingerprint")
         if fingerprint != _fingerprint(metadata, arrays):
             raise ValueError("its contents do not match its fingerprint")
-        networks = _build(get_model(metadata["model"], Prior(**metadata["prior"])), arrays, device)
+        if metadata["format_version"] == 1:
+            metadata, arrays = _from_format_1(metadata, arrays)
+        prior, revision = Prior(**metadata["prior"]), metadata["revision"]
+        model = get_model(metadata["model"], prior, revision, relaxes=metadata["relaxes"])
+        networks = _build(model, arrays, device)
         signature = Signature(**metadata["protocol"]) if metadata["protocol"] else None
         return Trained(networks, signature, metadata["effort"], fingerprint, path)
     except DataError:
@@ -85,6 +93,15 @@ def load_networks(path: Path, device: str = "cpu") -> Trained:
         *(zipfile.BadZipFile, zlib.error),
     ) as error:
         raise DataError(f"{path} is damaged ({error}). Delete it to train it again") from error
+
+
+def _from_format_1(metadata: dict, arrays: Arrays) -> tuple[dict, Arrays]:
+    added = {
+        "basis.families": ORDINARY,
+        "basis.fans": arrays["basis.curves"][:0],
+        "basis.fan_precision": np.zeros((MAX_FIBERS + 1, 0, 0)),
+    }
+    return metadata | {"revision": 1, "relaxes": False}, arrays | added
 
 
 def _build(model: Model, arrays: dict[str, np.ndarray], device: str) -> Networks:

@@ -10,9 +10,9 @@ from lfibids.inference.maps import reorder
 from lfibids.inference.microstructure.hdr import highest_density_regions
 from lfibids.inference.stages import Stages
 from lfibids.physics.matching import match_fibers
-from lfibids.physics.model import MAX_FIBERS, Model
+from lfibids.physics.model import MAX_FIBERS, Model, Voxels
 from lfibids.physics.protocol import Protocol
-from lfibids.physics.simulation import Voxels, add_noise, draw_voxels
+from lfibids.physics.simulation import add_noise
 from lfibids.physics.sphere import axial_angle
 
 
@@ -30,7 +30,7 @@ class Score:
 
 def simulate(rng: np.random.Generator, model: Model, protocol: Protocol, size: int) -> Arrays:
     """`size` voxels of each count, without noise: `signal`, `nfibers`, `dir` and each quantity."""
-    drawn = {count: draw_voxels(rng, model, protocol, count, size) for count in model.counts}
+    drawn = {count: model.simulate(rng, protocol, count, size) for count in model.counts}
     return join([as_truth(model, count, voxels) for count, voxels in drawn.items()])
 
 
@@ -90,7 +90,8 @@ def score(truth: Arrays, maps: Arrays, count: int) -> Score:
 
 def prior_hdr_sizes(model: Model, count: int, level: float) -> dict[str, float]:
     """The `hdrsize` that each quantity would have with no data at all."""
-    parameters = model.parameters(count, model.draw(np.random.default_rng(0), count, 5000))
+    drawn = model.draw_parameters(np.random.default_rng(0), count, 5000)
+    parameters = {name: x[:, :count] if x.ndim > 1 else x for name, x in drawn.items()}
     return {
         name: float(
             highest_density_regions(parameters[name].ravel(), level).length / np.ptp(q.range)

@@ -11,8 +11,14 @@ from lfibids.training.protocols import DEMO, Signature, any_protocol, vary
 from lfibids.training.store import SHIPPED, network_name, starter_path
 from lfibids.training.train import Schedule, train, untrained
 
-_STARTER = {"smdelta": Schedule(3000, 2500, 3e-3), "smwatson": Schedule(3000, 4500, 3e-3)}
-_DEMO = {"smdelta": Schedule(1200, 3200, 1.5e-3), "smwatson": Schedule(600, 1600, 1e-3)}
+# By model, revision and kind. A model with no demo networks uses its starter as it is.
+_SCHEDULES = {
+    ("smdelta", 1, "starter"): Schedule(3000, 2500, 3e-3),
+    ("smdelta", 1, "demo"): Schedule(1200, 3200, 1.5e-3),
+    ("smwatson", 1, "starter"): Schedule(3000, 4500, 3e-3),
+    ("smwatson", 1, "demo"): Schedule(600, 1600, 1e-3),
+    ("smwatson", 2, "starter"): Schedule(12_000, 16_000, 3e-3),
+}
 _DEMO_EFFORT = 3.0  # about what those schedules are, in units of a first-use training
 
 
@@ -22,16 +28,19 @@ def main() -> None:
     parser.add_argument(
         "kind", choices=["starter", "demo"], help="the demo starts from the starter"
     )
+    parser.add_argument("--revision", type=int, help="default: the latest")
     options = parser.parse_args()
     logging.basicConfig(level=logging.INFO, format="%(message)s")
-    model, is_starter = get_model(options.model), options.kind == "starter"
-    start = untrained(model) if is_starter else load_networks(starter_path(model.name)).networks
-    schedule = (_STARTER if is_starter else _DEMO)[model.name]
+    model = get_model(options.model, revision=options.revision)
+    if not (schedule := _SCHEDULES.get((model.name, model.revision, options.kind))):
+        parser.error(f"revision {model.revision} of {model.name} ships no {options.kind} networks")
+    is_starter = options.kind == "starter"
+    start = untrained(model) if is_starter else load_networks(starter_path(model)).networks
     protocols = any_protocol if is_starter else lambda rng: vary(rng, DEMO)
     with progress("Training", schedule.odf_steps + schedule.mdn_steps, "steps") as advance:
         networks = train(start, protocols, schedule, threads=available_cpus(), advance=advance)
     if is_starter:
-        save_networks(starter_path(model.name), networks, None, 0)
+        save_networks(starter_path(model), networks, None, 0)
     else:
         signature = Signature.of(DEMO)
         path = SHIPPED / network_name(model, signature, _DEMO_EFFORT)

@@ -25,6 +25,8 @@ BATCH = 2048
 _BLOCK = 2048  # voxels simulated with one protocol and noise model
 _BLOCKS = 64  # blocks shuffled together
 _TARGET_KAPPA = 80.0
+_LONG = 1000  # steps, from which training economises
+_ROUGH = 0.85  # the share of a long training that may run in half precision
 
 
 @dataclass(frozen=True)
@@ -40,11 +42,21 @@ class Schedule:
         return Schedule(odf_steps, mdn_steps, self.rate * min(1, effort) ** 0.5)
 
 
-def untrained(model: Model) -> Networks:
+def untrained(model: Model, protocol: Protocol | None = None) -> Networks:
     with torch.random.fork_rng(devices=[]):
         torch.manual_seed(0)
-        networks = Networks(model, prior_basis(model), odf_network(), mdn_network(model))
+        networks = Networks(model, prior_basis(model, protocol), odf_network(), mdn_network(model))
     networks.mdn.output.weight.data *= 0.1
+    return networks
+
+
+def adapted(start: Networks, model: Model, protocol: Protocol) -> Networks:
+    """A starting point for another prior or encoding: `start`'s layers, wherever they fit."""
+    networks = untrained(model, protocol)
+    for own, given in ((networks.odf, start.odf), (networks.mdn, start.mdn)):
+        shapes = {name: tensor.shape for name, tensor in own.state_dict().items()}
+        fitting = {k: x for k, x in given.state_dict().items() if x.shape == shapes[k]}
+        own.load_state_dict(fitting, strict=False)
     return networks
 
 
@@ -102,7 +114,11 @@ def optimise(
     """Train on fresh simulations, each used `passes` times, so that nothing can be overfitted."""
     from pytorch_optimizer import SOAP  # slow to import, and most runs train nothing
 
-    optimiser = SOAP(network.parameters(), lr=rate, weight_decay=0.0, precondition_frequency=40)
+    long = steps >= _LONG
+    passes += long
+    options = {"precondition_frequency": 40, "max_precondition_dim": 300 if long else 10_000}
+    optimiser = SOAP(network.parameters(), lr=rate, weight_decay=0.0, **options)
+    rough_steps = _ROUGH * steps * long * _has_bfloat16()
     # The seed follows the starting weights, so that further training sees new simulations.
     rng = np.random.default_rng([steps, int(network.output.bias.detach().abs().sum() * 1e4)])
     step = 0
@@ -124,8 +140,15 @@ def optimise(
             step += 1
             optimiser.param_groups[0]["lr"] = rate * min(step / 30, 1.02 - step / steps)
             optimiser.zero_grad()
-            loss(network(batch["features"]), batch).backward()
+            with torch.autocast("cpu", torch.bfloat16, enabled=step < rough_steps):
+                outputs = network(batch["features"])
+            loss(outputs.float(), batch).backward()
             torch.nn.utils.clip_grad_norm_(network.parameters(), 5.0)
             optimiser.step()
             advance(1)
         torch.set_num_threads(before)
+
+
+def _has_bfloat16() -> bool:
+    """Whether the CPU multiplies in half precision, which is twice as fast. Emulating it is not."""
+    return bool(getattr(torch.cpu, "_is_avx512_bf16_supported", bool)())

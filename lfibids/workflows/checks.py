@@ -55,9 +55,10 @@ def check_scan(scan: Scan, settings: Settings, *, read_through: bool) -> int:
     acquisition = open_acquisition(scan.series, settings.selection)
     grid, protocol = acquisition.grid, acquisition.protocol
     with blaming(scan.series[0].bval):
-        check_reach(
-            get_model(settings.training.model, read_prior(settings.training.prior)), protocol
-        )
+        training = settings.training
+        prior = read_prior(training.prior)
+        model = get_model(training.model, prior, training.revision, relaxes=protocol.relaxes)
+        check_reach(model, protocol)
     cells = int(np.prod(grid.shape))
     mask = read_mask(scan.mask, grid, []) if scan.mask else np.ones(grid.shape, bool)
     voxels = int(mask.sum()) if scan.mask else cells // 3

@@ -37,7 +37,9 @@ def init_fit_wf(scan: Scan, output_dir: Path, settings: Settings, *, name: str =
     training = settings.training
     networks = node(
         interfaces.ObtainNetworks(
-            **_model(settings), folders=list(map(str, training.folders)), effort=training.effort
+            **_model(settings),
+            folders=list(map(str, training.folders)),
+            **_given(effort=training.effort),
         ),
         "networks",
         settings,
@@ -177,4 +179,6 @@ def _given(**inputs: Path | float | None) -> dict[str, str | float]:
 
 
 def _model(settings: Settings) -> dict[str, Any]:
-    return {"model": settings.training.model} | _given(prior=settings.training.prior)
+    return {"model": settings.training.model} | _given(
+        prior=settings.training.prior, model_revision=settings.training.revision
+    )

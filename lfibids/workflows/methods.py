@@ -4,7 +4,7 @@ import re
 from typing import Any
 
 from lfibids.io.inputs.scans import Scan
-from lfibids.physics.models import MODELS
+from lfibids.physics.models import get_model
 from lfibids.settings import Noise, Outputs, Settings
 from lfibids.version import __version__
 
@@ -62,13 +62,14 @@ def describe_fibers(settings: Settings) -> str:
 
 
 def describe_microstructure(settings: Settings) -> str:
-    model, method = MODELS[settings.training.model], settings.method
+    model = get_model(settings.training.model, revision=settings.training.revision)
+    method = settings.method
     prior = "a study-specific" if settings.training.prior else "the default"
     return (
         "The signal was demixed into one monotone curve for each fiber and shell. From these a "
         f"mixture density network drew {method.samples} posterior samples of {model.description} "
-        f"({model.name}) under {prior} prior, summarised by their means and their "
-        f"{100 * method.hdr_level:g}% highest density regions. "
+        f"({model.name}, revision {model.revision}) under {prior} prior, summarised by their "
+        f"means and their {100 * method.hdr_level:g}% highest density regions. "
     )
 
 

@@ -13,13 +13,8 @@ from lfibids.physics.model import shares_from_weights, weights_from_shares
 from lfibids.physics.models import MODELS, get_model
 from lfibids.physics.protocol import Protocol
 from lfibids.physics.rician import amplitude_from_mean, rician_mean, variance_from_mean
-from lfibids.physics.simulation import (
-    add_noise,
-    draw_directions,
-    draw_voxels,
-    evaluate_series,
-    model_signal,
-)
+from lfibids.physics.series import evaluate_series
+from lfibids.physics.simulation import add_noise, draw_directions
 from lfibids.physics.sphere import axial_angle, hemisphere, real_harmonics
 from lfibids.settings import MODEL_NAMES
 from lfibids.training.protocols import DEMO
@@ -29,7 +24,7 @@ WIDE = Protocol.from_shells([0, 700, 3000, 10000], [1, 20, 20, 20])
 
 @pytest.mark.parametrize("count", [1, 2, 3])
 def test_parallel_fibers_match_dipys_tensors(count):
-    voxels = draw_voxels(np.random.default_rng(count), get_model("smdelta"), WIDE, count, 20)
+    voxels = get_model("smdelta").simulate(np.random.default_rng(count), WIDE, count, 20)
     gtab = gradient_table(1000 * WIDE.bvals, bvecs=WIDE.bvecs)
     for v, signal in enumerate(voxels.signal):
         p = {name: values[v].astype(float) for name, values in voxels.parameters.items()}
@@ -68,7 +63,7 @@ def test_watson_series_matches_direct_quadrature(odi, da, depar, ratio, fw):
     parameters = {name: np.array([[value]]) for name, value in fiber.items()} | {
         "fw": np.array([fw])
     }
-    signal = model_signal(get_model("smwatson"), WIDE, parameters, np.array([[[0, 0, 1.0]]]))
+    signal = get_model("smwatson", revision=1).signal(WIDE, parameters, np.array([[[0, 0, 1.0]]]))
     np.testing.assert_allclose(signal[0], expected, atol=7e-4)
 
 
@@ -93,7 +88,9 @@ def test_prior_mean_errors_are_the_papers():
 
 @pytest.mark.parametrize(("fibers", "degrees"), [(2, 10), (3, 30)])
 def test_crossing_angles_reach_their_floor_and_no_lower(fibers, degrees):
-    axes = draw_directions(np.random.default_rng(0), fibers, 20_000)
+    axes = draw_directions(
+        np.random.default_rng(0), fibers, 20_000, get_model("smdelta").least_crossing[fibers]
+    )
     assert degrees - 0.01 <= np.degrees(axial_angle(axes[:, 0], axes[:, -1])).min() < degrees + 0.5
 
 
@@ -128,7 +125,7 @@ def test_the_command_line_offers_every_model():
 
 def test_a_series_is_summed_as_scipy_sums_it():
     rng, level = np.random.default_rng(0), DEMO.shell[DEMO.weighted]
-    series, axes = rng.normal(size=(4, 2, 3, 9)), draw_directions(rng, 2, 4)
+    series, axes = rng.normal(size=(4, 2, 3, 9)), draw_directions(rng, 2, 4, 0)
     bvecs = DEMO.bvecs[DEMO.weighted]
     legendre = eval_legendre(2 * np.arange(9), (axes @ bvecs.T)[..., None])
     expected = (series[:, :, level] * legendre).sum((1, 3))

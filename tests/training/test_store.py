@@ -86,7 +86,7 @@ def relabel(**fields):
         (lambda arrays: arrays.update(extra=np.array([{}])), "damaged"),
         (lambda arrays: arrays.pop("metadata"), "damaged"),
         (relabel(model="smdelta"), "fingerprint"),
-        (relabel(format_version=2), "Upgrade lfibids"),
+        (relabel(format_version=3), "Upgrade lfibids"),
     ],
 )
 def test_altered_files_do_not_load(copy, change, cause):
@@ -104,7 +104,7 @@ def test_networks_that_are_not_calibrated_are_refused(trained):
 
 def test_the_shipped_networks_are_small_and_whole():
     paths = list(SHIPPED.glob("*.npz"))
-    assert len({load_networks(path).fingerprint for path in paths}) == 4
+    assert len({load_networks(path).fingerprint for path in paths}) == 5
     assert sum(path.stat().st_size for path in paths) < 15e6
 
 

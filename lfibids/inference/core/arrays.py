@@ -71,6 +71,16 @@ ARRAYS = {
     ),
 }
 
+# Only for a model whose fibers fan.
+WITH_FANS = {
+    **_made_by(
+        "RefineFibers",
+        fan_axes=("fiber xyz", "", "the axis of each fiber's widest spread"),
+        fan_scores=("fiber fan", "prior SD", "its fitted spread along that axis"),
+    ),
+    **_made_by("SamplePosterior", rest_scores=("harmonic", "prior SD", "the anisotropy of `rest`")),
+}
+
 # `<param>_<summary>`, for each of the model's quantities. A voxel's own have no fiber axis.
 SUMMARIES = {
     **_made_by(
@@ -91,7 +101,7 @@ SUMMARIES = {
 
 def declared_arrays(model: Model) -> dict[str, Declared]:
     """All the arrays of a fit with this model."""
-    arrays = dict(ARRAYS)
+    arrays = ARRAYS | (WITH_FANS if model.fans else {})
     for summary, declared in SUMMARIES.items():
         arrays |= {f"{name}_{summary}": declared for name in model.fiber_quantities}
         if declared.shape:

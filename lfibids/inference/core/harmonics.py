@@ -18,23 +18,32 @@ STARTS = np.cumsum([0, *(2 * DEGREES + 1)])
 ISOTROPIC = int((DEGREES == 0).sum())
 
 
+def block_functions(
+    radial: np.ndarray, bvecs: np.ndarray, blocks: list[tuple[int, int]]
+) -> np.ndarray:
+    """(volume, score) the signal of each unit score, from `radial` (term, component, volume)."""
+    degrees = {degree for degree, _ in blocks}
+    harmonics = {d: real_harmonics(bvecs, d) * np.sqrt(4 * np.pi) / (d + d + 1) for d in degrees}
+    return np.hstack([harmonics[d] * radial[d // 2, r][:, None] for d, r in blocks])
+
+
 class HarmonicFit:
     """The fit for one gradient table. Signals are S/S0 of the diffusion-weighted volumes."""
 
     def __init__(self, protocol: Protocol, basis: Basis) -> None:
-        bvals, bvecs = protocol.bvals[protocol.weighted], protocol.bvecs[protocol.weighted]
-        radial = basis.at(basis.radial, bvals)
+        encoding, bvecs = (
+            protocol.encoding.take(protocol.weighted),
+            protocol.bvecs[protocol.weighted],
+        )
+        radial = basis.at(basis.radial, encoding)
         legendre = even_legendre(bvecs @ bvecs.T, RADIAL_TERMS)
         covariance = sum(
             radial[k].T @ radial[k] * legendre[..., k] / (4 * k + 1) for k in range(RADIAL_TERMS)
         )
         # In the eigenbasis of that covariance, every noise level is a diagonal filter.
         power, modes = np.linalg.eigh(covariance)
-        harmonics = {
-            d: real_harmonics(bvecs, d) * np.sqrt(4 * np.pi) / (d + d + 1) for d in DEGREES
-        }
-        design = np.hstack([harmonics[d] * radial[d // 2, r][:, None] for d, r in BLOCKS])
-        self.mean = basis.at(basis.mean, bvals).astype(np.float32)
+        design = block_functions(radial, bvecs, BLOCKS)
+        self.mean = basis.at(basis.mean, encoding).astype(np.float32)
         self.power = np.maximum(power[::-1], 0).astype(np.float32)
         self.modes = np.ascontiguousarray(modes[:, ::-1], np.float32)
         self._loadings = (self.modes.T @ design).astype(np.float32)

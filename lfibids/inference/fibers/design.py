@@ -19,6 +19,7 @@ class Design:
     def __init__(self, protocol: Protocol, basis: Basis, *, rician: bool) -> None:
         self.protocol, self.basis, self.rician = protocol, basis, rician
         self.harmonics = HarmonicFit(protocol, basis)
+        self._shells = protocol.shells.take(np.s_[1:])
 
     @cached_property
     def refine(self) -> Refiner:
@@ -32,10 +33,10 @@ class Design:
         columns = [self.harmonics.information(noise), np.log(noise)[:, None]]
         return np.hstack([*columns, np.broadcast_to(fixed, (len(noise), 3))])
 
-    def mean_scores(self, shell_means: np.ndarray) -> np.ndarray:
+    def mean_scores(self, shell_means: np.ndarray, components: int = MEAN_COMPONENTS) -> np.ndarray:
         """Shell means (..., shell) on a fixed number of radial components, whatever the shells."""
-        prior_mean = self.basis.at(self.basis.mean, self.protocol.shell_bvals[1:])
-        return (shell_means - prior_mean.astype(np.float32)) @ self._compressions[0]
+        prior_mean = self.basis.at(self.basis.mean, self._shells)
+        return (shell_means - prior_mean.astype(np.float32)) @ self._compressions[0][:, :components]
 
     def curve_scores(self, by_shell: np.ndarray) -> np.ndarray:
         """The same for a measure of anisotropy (..., shell)."""
@@ -44,8 +45,10 @@ class Design:
     @cached_property
     def _compressions(self) -> list[np.ndarray]:
         matrices = []
-        for term, kept, scatter in ((0, MEAN_COMPONENTS, 0.03), (1, CURVE_RADIAL_COMPONENTS, 0.1)):
-            radial = self.basis.at(self.basis.radial[term], self.protocol.shell_bvals[1:])
+        for term, kept, scatter in ((0, None, 0.03), (1, CURVE_RADIAL_COMPONENTS, 0.1)):
+            radial = self.basis.at(self.basis.radial[term], self._shells)
+            if term:
+                radial *= np.sign(self._shells.shapes)  # a planar shell's curve rises
             covariance = radial.T @ radial + np.diag(scatter**2 / self.protocol.shell_sizes[1:])
             matrices.append(np.linalg.solve(covariance, radial[:kept].T).astype(np.float32))
         return matrices

@@ -8,14 +8,6 @@ import numpy as np
 from lfibids.inference.fibers.odf import GRID, Odf
 from lfibids.physics.jit import compiled
 from lfibids.physics.model import MAX_FIBERS, Model
-from lfibids.physics.simulation import MIN_CROSSING_DEGREES
-
-# The probability of at least 3, 2 and 1 fibers that it takes to report that many. An invented
-# crossing splits one fiber's parameters in two, which is worse than a missed one.
-_EVIDENCE = np.array([0.55, 0.6, 0.5])
-
-# For each count, the grid points that lie closer to an axis than another fiber can.
-_CONES = (0, *(int(len(GRID) * (1 - np.cos(np.radians(a)))) for a in MIN_CROSSING_DEGREES.values()))
 
 
 class Fibers(NamedTuple):
@@ -31,22 +23,26 @@ def find_fibers(odf: Odf, model: Model) -> Fibers:
     known describe no fiber, and an axis that is misplaced spoils its neighbours' parameters too.
     """
     at_least = odf.count_probability[:, :0:-1].cumsum(1)
-    count = np.maximum((at_least > _EVIDENCE).sum(1), min(model.counts)).astype(np.uint8)
-    peaks, widths = find_peaks(odf, count)
+    count = np.maximum((at_least > model.evidence).sum(1), min(model.counts)).astype(np.uint8)
+    peaks, widths = find_peaks(odf, count, model)
     needed = np.interp(widths.max(1) / model.lobe_limit, [0.8, 1.2], [0.5, 1])
     vague = np.flatnonzero((count == MAX_FIBERS) & (at_least[:, 0] <= needed))
     count[vague] -= 1
-    peaks[vague], widths[vague] = find_peaks(Odf(*(part[vague] for part in odf)), count[vague])
+    peaks[vague], widths[vague] = find_peaks(
+        Odf(*(part[vague] for part in odf)), count[vague], model
+    )
     return Fibers(count, peaks, widths)
 
 
-def find_peaks(odf: Odf, count: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def find_peaks(odf: Odf, count: np.ndarray, model: Model) -> tuple[np.ndarray, np.ndarray]:
     """Axes (voxel, 3, 3) in the gradients' frame, zero past `count`, and each lobe's width.
 
     Fibers start with equal shares of the mass, so two whose lobes have merged are still parted.
     A voxel with no fiber gets the two main axes of its slight anisotropy.
     """
-    return _peaks(odf.mass, odf.frames, count, GRID, _neighbours())
+    # For each count, how many grid points lie closer to an axis than another fiber can.
+    cones = (len(GRID) * (1 - np.cos(np.radians(model.least_crossing)))).astype(int)
+    return _peaks(odf.mass, odf.frames, count, cones, GRID, _neighbours())
 
 
 @cache
@@ -56,13 +52,13 @@ def _neighbours() -> np.ndarray:
 
 @compiled
 def _seed_axes(
-    mass: np.ndarray, grid: np.ndarray, neighbours: np.ndarray, axes: np.ndarray
+    mass: np.ndarray, cone: int, grid: np.ndarray, neighbours: np.ndarray, axes: np.ndarray
 ) -> None:
     """Take the highest point as an axis, remove one fiber's mass around it, and repeat.
 
     The cone in which the prior allows no other fiber goes too, so that one lobe is not taken twice.
     """
-    left, cone = mass.copy(), _CONES[len(axes)]
+    left = mass.copy()
     for i in range(len(axes)):
         top, height = 0, left[0]
         for point in range(len(left)):
@@ -71,7 +67,7 @@ def _seed_axes(
         for d in range(3):
             axes[i, d] = grid[top, d]
         owed = np.float32(0.9 / len(axes) if i < len(axes) - 1 else 0)
-        for rank, point in enumerate(neighbours[top, :64]):
+        for rank, point in enumerate(neighbours[top, : max(64, cone)]):
             if owed <= 0 and rank >= cone:
                 break
             owed -= left[point]
@@ -111,6 +107,7 @@ def _peaks(
     mass: np.ndarray,
     frames: np.ndarray,
     count: np.ndarray,
+    cones: np.ndarray,
     grid: np.ndarray,
     neighbours: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -124,7 +121,7 @@ def _peaks(
             peaks[v, 0], peaks[v, 1], widths[v, :2] = frames[v, 2], frames[v, 1], 1
             continue
         axes = own[: count[v]]
-        _seed_axes(mass[v], grid, neighbours, axes)
+        _seed_axes(mass[v], cones[count[v]], grid, neighbours, axes)
         size = 0
         for p in range(len(grid)):
             if mass[v, p] > 1e-3:

@@ -2,6 +2,7 @@
 
 A cubic spline falls if its coefficients do, so the fit is non-negative least squares in their
 decrements, with a light ridge penalty. Curves are centred: each averages to zero over the sphere.
+Under planar encoding they rise instead, and under spherical encoding they are flat.
 """
 
 from functools import cache
@@ -25,6 +26,7 @@ _ROWS = 1024
 class _Tables(NamedTuple):
     bvecs: np.ndarray  # (volume, 3), sorted by shell
     starts: np.ndarray  # (shell + 1,) where each shell begins
+    signs: np.ndarray  # (volume,) 1 where curves fall, -1 where they rise
     spline: np.ndarray  # (t, decrement)
 
 
@@ -60,13 +62,17 @@ def demix(
     shells = len(protocol.shell_sizes) - 1
     means = np.empty((len(signal), shells), np.float32)
     decrements = np.zeros((len(signal), MAX_FIBERS, shells, DECREMENTS), np.float32)
+    signs = (np.sign(protocol.shapes) * protocol.directional).astype(np.float32)
     _demix(
         np.ascontiguousarray(signal[:, order]),
         (noise / DECREMENT_SCALE) ** 2,
         count,
         directions,
         _Tables(
-            bvecs[order].astype(np.float32), np.cumsum([0, *protocol.shell_sizes[1:]]), _table()
+            bvecs[order].astype(np.float32),
+            np.cumsum([0, *protocol.shell_sizes[1:]]),
+            signs[protocol.weighted][order],
+            _table(),
         ),
         means,
         decrements,
@@ -127,7 +133,7 @@ def _demix(
 ) -> None:
     """For each voxel and shell of `signal` (voxel, volume), minimise |signal - mean - splines ·
     decrements|² + ridge |decrements|² over decrements >= 0. Fills the last two arguments."""
-    bvecs, starts, table = tables
+    bvecs, starts, signs, table = tables
     most = MAX_FIBERS * DECREMENTS
     gram, target, x = np.empty((most, most)), np.empty(most), np.empty(most)
     work = _Work(
@@ -147,7 +153,8 @@ def _demix(
                 row = np.uint32(at)
                 for k in range(DECREMENTS):
                     low = table[row, k]
-                    design[j, i * DECREMENTS + k] = low + (at - row) * (table[row + 1, k] - low)
+                    value = low + (at - row) * (table[row + 1, k] - low)
+                    design[j, i * DECREMENTS + k] = signs[j] * value
         for s in range(len(starts) - 1):
             own = design[starts[s] : starts[s + 1]]
             products = own.T @ own

@@ -8,7 +8,7 @@ from scipy.special import i0e
 
 from lfibids.physics.jit import compiled
 from lfibids.physics.protocol import Protocol
-from lfibids.physics.simulation import fill_legendre
+from lfibids.physics.series import fill_terms
 
 _STEPS = 32  # rows of the Bessel table for each unit of the argument's square root
 
@@ -27,6 +27,8 @@ def log_likelihood(
     noise: np.ndarray,
     *,
     rician: bool,
+    fan_axes: np.ndarray | None = None,
+    orders: int = 1,
 ) -> tuple[np.ndarray, np.ndarray]:
     """The (voxel, sample) log likelihoods, and each voxel's mean predicted signal.
 
@@ -41,7 +43,10 @@ def log_likelihood(
     )
     series = np.ascontiguousarray(series.transpose(3, 4, 2, 0, 1))
     signal = np.ascontiguousarray(signal[:, order])
-    values, predicted = _log_likelihood(series, directions, signal, noise, rician, tables)
+    fan_axes = directions if fan_axes is None else fan_axes
+    values, predicted = _log_likelihood(
+        series, directions, fan_axes, orders, signal, noise, rician, tables
+    )
     return values, predicted[:, np.argsort(order)]
 
 
@@ -72,6 +77,8 @@ def _predict(
 def _log_likelihood(
     series: np.ndarray,
     directions: np.ndarray,
+    fan_axes: np.ndarray,
+    orders: int,
     signal: np.ndarray,
     noise: np.ndarray,
     rician: bool,
@@ -89,7 +96,8 @@ def _log_likelihood(
     rows, last = np.empty(samples, np.int32), np.float32(len(log_bessel) - 1)
     for v in range(voxels):
         for i in range(fibers):
-            fill_legendre(directions[v, i], gradients, legendre[i * terms : (i + 1) * terms])
+            own = legendre[i * terms : (i + 1) * terms]
+            fill_terms(directions[v, i], fan_axes[v, i], orders, gradients, own)
         _predict(series, v, np.ascontiguousarray(legendre.T), starts, predicted)
         variance, total = noise[v] * noise[v], values[v]
         scale[:], power[:] = 0, 1e-12

@@ -11,7 +11,7 @@ import numpy as np
 import torch
 
 from lfibids.inference.core.mlp import Mlp
-from lfibids.inference.microstructure.features import FEATURES
+from lfibids.inference.microstructure.features import FAN_FEATURES, FEATURES
 from lfibids.physics.model import MAX_FIBERS, Coordinates, Model, shares_from_weights
 
 COMPONENTS = 6
@@ -38,9 +38,15 @@ def variables(model: Model) -> int:
     return shared_variables(model) + model.fiber_coordinates
 
 
+def unused_variables(model: Model, count: int) -> list[int]:
+    of_voxel, of_fiber = model.unused(count)
+    return [*of_voxel, *(shared_variables(model) + i for i in of_fiber)]
+
+
 def mdn_network(model: Model) -> Mlp:
     size = variables(model)
-    return Mlp(FEATURES, COMPONENTS * (1 + size * (size + 3) // 2), width=256, depth=4)
+    inputs = FEATURES + FAN_FEATURES * model.fans
+    return Mlp(inputs, COMPONENTS * (1 + size * (size + 3) // 2), width=256, depth=4)
 
 
 def unpack(outputs: torch.Tensor, size: int) -> Mixture:
@@ -50,7 +56,7 @@ def unpack(outputs: torch.Tensor, size: int) -> Mixture:
 
 
 def log_density(mixture: Mixture, z: torch.Tensor) -> torch.Tensor:
-    """For z (voxel, variable), up to a constant. NaN marks a share that the voxel lacks."""
+    """For z (voxel, variable), up to a constant. NaN marks a variable that the voxel lacks."""
     present = (~z.isnan()).to(z.dtype)[:, None]
     offset = (z.nan_to_num()[:, None] - mixture.mean) * present
     row, column = torch.tril_indices(z.shape[1], z.shape[1], -1, device=z.device)
@@ -66,12 +72,12 @@ def probit(coordinate: np.ndarray) -> np.ndarray:
     return signed.erfinv_().mul_(2**0.5).numpy()
 
 
-def encode(at: Coordinates, order: np.ndarray) -> np.ndarray:
+def encode(model: Model, at: Coordinates, order: np.ndarray) -> np.ndarray:
     """(voxel, fiber, variable) the variables of known coordinates, from each fiber's viewpoint."""
     size, fibers = at.weights.shape
     shares = np.full((size, fibers, MAX_FIBERS - 1), np.nan, np.float32)
     shares[..., : fibers - 1] = shares_from_weights(
-        at.weights[np.arange(size)[:, None, None], order]
+        at.weights[np.arange(size)[:, None, None], order], model.least_weight
     )
     voxel = np.repeat(at.voxel[:, None], fibers, axis=1)
     return probit(np.concatenate([voxel, shares, at.fiber], axis=2))

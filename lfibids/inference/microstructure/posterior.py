@@ -9,14 +9,16 @@ from lfibids.inference.core.batches import Arrays, take
 from lfibids.inference.core.flags import UNUSABLE, judge_fit
 from lfibids.inference.core.networks import Networks
 from lfibids.inference.fibers.design import Design
-from lfibids.inference.microstructure.features import fiber_features
+from lfibids.inference.microstructure.features import fiber_features, sampled
 from lfibids.inference.microstructure.hdr import highest_density_regions
+from lfibids.inference.microstructure.leftover import Leftover
 from lfibids.inference.microstructure.likelihood import log_likelihood
+from lfibids.inference.microstructure.mdn import unused_variables
 from lfibids.inference.microstructure.sampling import draw_samples
-from lfibids.physics.kernel import terms_needed
-from lfibids.physics.model import MAX_FIBERS, POPULATIONS, Coordinates, Model, Parameters
+from lfibids.physics.model import MAX_FIBERS, Coordinates, Model, Parameters
 from lfibids.physics.protocol import Protocol
-from lfibids.physics.simulation import model_signal
+from lfibids.physics.rician import rician_mean
+from lfibids.physics.series import evaluate_series
 
 _SAMPLES_AT_ONCE = 32_000
 HDR_SUMMARIES = ("hdrlow", "hdrhigh", "hdrsize", "hdrmodes")
@@ -41,11 +43,12 @@ def sample_posterior(
         rows = np.flatnonzero(usable & (voxels["count"] == count))
         if not len(rows):
             continue
-        features, order = fiber_features(design, count, take(voxels, rows))
+        features, order = sampled(model, count, *fiber_features(design, count, take(voxels, rows)))
+        unused = unused_variables(model, count)
         outputs = networks.mdn.evaluate(features)
         for start in range(0, len(rows), step):
             part = slice(start, start + step)
-            at = draw_samples(model, outputs[part], order[part], samples, seed)
+            at = draw_samples(model, outputs[part], order[part], samples, seed, unused)
             yield Samples(rows[part], count, at, model.parameters(count, at))
 
 
@@ -54,23 +57,40 @@ def point_estimates(
 ) -> Arrays:
     """Means, the densest sample, and how well the mean prediction fits `signal` (S/S0)."""
     protocol, noise = design.protocol, voxels["noise"]
-    terms = terms_needed(protocol.shell_bvals[-1] * model.prior.max_diffusivity)
+    terms = model.terms(protocol.shells)
     result = _blank(model, len(signal), ("mean", "map"))
     result |= {f"{name}_voxel": _nan(len(signal)) for name in model.fiber_quantities}
     predicted, attenuation = np.zeros_like(signal), _nan(len(signal))
     for rows, count, at, parameters in draws:
-        series = model.series(parameters, protocol.shell_bvals, terms)
+        series = model.series(parameters, protocol.shells, terms, model.orders)
         data = voxels["directions"][rows], signal[rows], noise[rows]
-        density, predicted[rows] = log_likelihood(protocol, series, *data, rician=design.rician)
+        density, predicted[rows] = log_likelihood(
+            protocol,
+            series,
+            *data,
+            rician=design.rician,
+            fan_axes=voxels["fan_axes"][rows] if model.fans else None,
+            orders=model.orders,
+        )
         best = (density + model.log_prior(count, at)).argmax(1)
         attenuation[rows] = series[..., 0, 0].mean(1).sum(1)
         for name, values, where in _reported(model, count, rows, parameters):
             result[f"{name}_mean"][where] = values.mean(1)
             result[f"{name}_map"][where] = values[np.arange(len(rows)), best]
-        for name, quantity in model.fiber_quantities.items() if count else ():
+        for name, quantity in model.fiber_quantities.items():
+            if not (count or (quantity.additive and "rest" in parameters)):
+                continue
             values = parameters[name] if quantity.additive else parameters[name] * at.weights
             result[f"{name}_voxel"][rows] = values.mean(1).sum(1)
     weighted = protocol.weighted
+    if "rest" in model.quantities:
+        expected = predicted
+        if design.rician:
+            expected = noise[:, None] * rician_mean(predicted / noise[:, None])
+        leftover = Leftover(protocol, design.basis)
+        scores = leftover.scores(signal - expected, noise, np.nan_to_num(result["rest_mean"]))
+        predicted += leftover.signal(scores)
+        result["rest_scores"] = scores
     misfit, poor = judge_fit(
         signal[:, weighted], predicted[:, weighted], noise, voxels["gain"], rician=design.rician
     )
@@ -103,17 +123,19 @@ def raw_samples(model: Model, size: int, samples: int, draws: Iterator[Samples])
 
 
 def mean_signal(
-    model: Model, protocol: Protocol, directions: np.ndarray, draws: Iterator[Samples]
+    networks: Networks, protocol: Protocol, voxels: Arrays, draws: Iterator[Samples]
 ) -> np.ndarray:
     """The posterior mean of S/S0 on `protocol`, which may be a new one."""
-    signal = _nan(len(directions), len(protocol))
-    for rows, count, _, parameters in draws:
-        flat = {name: values.reshape(-1, *values.shape[2:]) for name, values in parameters.items()}
-        axes = np.repeat(
-            directions[rows, : POPULATIONS[count]], len(flat["zin"]) // len(rows), axis=0
-        )
-        each = model_signal(model, protocol, flat, axes)
-        signal[rows] = each.reshape(len(rows), -1, each.shape[1]).mean(1)
+    model, (levels, level) = networks.model, protocol.encoding.distinct()
+    signal = _nan(len(voxels["count"]), len(protocol))
+    for rows, _, _, parameters in draws:
+        series = model.series(parameters, levels, model.terms(levels), model.orders).mean(1)
+        fan_axes = voxels["fan_axes"][rows] if model.fans else None
+        geometry = voxels["directions"][rows], protocol.bvecs, level, fan_axes
+        signal[rows] = evaluate_series(series, *geometry, model.orders)
+    if "rest_scores" in voxels:
+        scale = (voxels["reference"] / voxels["s0"])[:, None]
+        signal += scale * Leftover(protocol, networks.basis).signal(voxels["rest_scores"])
     return signal
 
 

@@ -5,6 +5,7 @@ coordinates. Each other fiber is then drawn given those. Drawing fibers apart an
 fractions to sum to one would shrink their intervals.
 """
 
+from collections.abc import Sequence
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -38,14 +39,23 @@ class _Mixtures(NamedTuple):
 
 
 def draw_samples(
-    model: Model, outputs: torch.Tensor, order: np.ndarray, samples: int, seed: int
+    model: Model,
+    outputs: torch.Tensor,
+    order: np.ndarray,
+    samples: int,
+    seed: int,
+    absent: Sequence[int] = (),
 ) -> Coordinates:
-    """Coordinates (voxel, sample, ...) from the network's outputs (voxel, fiber, output)."""
+    """Coordinates (voxel, sample, ...) from the network's outputs (voxel, fiber, output).
+
+    The variables in `absent` mean nothing in these voxels, and stay at the middle of their range.
+    """
     voxels, fibers = order.shape[:2]
     size, shared, own = variables(model), shared_variables(model), model.voxel_coordinates
     picks, normals = _random_numbers(samples, size, seed)
     present = np.ones(size, bool)
     present[own + fibers - 1 : shared] = False
+    present[list(absent)] = False
     shares, rows = slice(own, own + fibers - 1), np.arange(voxels)[:, None]
     mixtures = unpack(outputs.cpu(), size)
     z = np.zeros((fibers, size, voxels, samples), np.float32)
@@ -58,12 +68,12 @@ def draw_samples(
 
     draw(0, 0)
     weights = np.empty((fibers, voxels, samples), np.float32)
-    seen = weights_from_shares(np.moveaxis(_cdf(z[0, shares].copy()), 0, -1))
+    seen = weights_from_shares(np.moveaxis(_cdf(z[0, shares].copy()), 0, -1), model.least_weight)
     weights[order[:, 0], rows] = seen.swapaxes(1, 2)
     for i in range(1, fibers):
         z[i, :own] = z[0, :own]
         seen = weights[order[:, i], rows].swapaxes(1, 2)
-        z[i, shares] = np.moveaxis(probit(shares_from_weights(seen)), -1, 0)
+        z[i, shares] = np.moveaxis(probit(shares_from_weights(seen, model.least_weight)), -1, 0)
         draw(i, shared)
     return Coordinates(
         np.moveaxis(weights, 0, -1),

@@ -40,7 +40,7 @@ def estimate_noise(
 ) -> NoiseLevel:
     """`signal` holds the voxels of `mask`. A given `sigma`, in image units, is used as it is."""
     reason, gain, from_residuals = "as requested", 1.0, sigma is None and estimator == "residual"
-    fit = HarmonicFit(protocol, prior_basis(model))
+    fit = HarmonicFit(protocol, prior_basis(model, protocol))
     if from_residuals:
         screened = map_batches(
             lambda batch: {"usable": screen(protocol, batch["signal"])[1]},

@@ -8,7 +8,7 @@ from lfibids.atomic import write_text
 from lfibids.errors import DataError, LfibidsError, OutputError, UsageError
 from lfibids.io.formats.text import read_json, read_text, write_json
 from lfibids.io.inputs.bids import description_of
-from lfibids.io.outputs.sidecars import FORMAT_VERSION, PAPER
+from lfibids.io.outputs.sidecars import FORMAT_VERSION, KNOWN_FORMATS, PAPER
 from lfibids.version import __version__
 
 BIDS_VERSION = "1.10.0"
@@ -81,7 +81,7 @@ def _own_description(path: Path, generator: str) -> dict:
             f"{path} was not written by {generator}, and will not be overwritten. Choose another "
             "output folder"
         )
-    if description.get("FormatVersion", FORMAT_VERSION) != FORMAT_VERSION:
+    if description.get("FormatVersion", FORMAT_VERSION) not in KNOWN_FORMATS:
         raise DataError(f"{path} is in a later format than this lfibids knows. Upgrade lfibids")
     return description
 

@@ -1,6 +1,5 @@
 """What each map's JSON sidecar says, after BEP016."""
 
-from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 from urllib.parse import quote
@@ -15,7 +14,9 @@ from lfibids.settings import Settings
 from lfibids.training.archive import Trained
 from lfibids.version import __version__
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+# Format 2 only adds to format 1, whose fits are all of revision 1.
+KNOWN_FORMATS = (1, 2)
 PAPER = "https://doi.org/10.1016/j.media.2025.103537"
 
 _FLAG_BITS = "; ".join(f"{bit}: {meaning}" for bit, meaning in MEANINGS.items())
@@ -23,6 +24,10 @@ _PLAIN = {
     "nfibers": ("The number of fibers", "1"),
     "nfibers_prob": ("The probability of 0, 1, 2 and 3 fibers", "1"),
     "dir": ("Each fiber's axis, as three unit vectors in scanner RAS", "1"),
+    "fandir": (
+        "The axis along which each fiber spreads most, as three unit vectors in scanner RAS",
+        "1",
+    ),
     "dr": ("The share of bootstrap replicates in which each fiber is detected", "1"),
     "ad": ("Each fiber's angular dispersion over bootstrap replicates", "rad"),
     "s0": ("The signal without diffusion weighting, in image units", "arbitrary"),
@@ -42,8 +47,10 @@ _SUMMARIES = {
     "samples": "Posterior samples of the {}, along the last axis",
 }
 _SCANNER = {"EncodingAxis": 3, "Reference": "xyz"}
+_AXES = _SCANNER | {"Type": "unit3vector", "AntipodalSymmetry": True}
 _ENCODINGS = {
-    "dir": _SCANNER | {"Type": "unit3vector", "AntipodalSymmetry": True},
+    "dir": _AXES,
+    "fandir": _AXES,
     "odf": _SCANNER
     | {"Type": "sh", "SphericalHarmonicBasis": "mrtrix3", "SphericalHarmonicDegree": ODF_DEGREE},
 }
@@ -55,7 +62,8 @@ def provenance(scan: Scan, record: Record, trained: Trained, settings: Settings)
     sigma = _source(scan, noise.sigma) if isinstance(noise.sigma, Path) else noise.sigma
     parameters = {
         "Name": model.name,
-        "Prior": asdict(model.prior),
+        "Revision": model.revision,
+        "Prior": model.ranges,
         "Samples": method.samples,
         "Bootstrap": method.bootstrap,
         "HDRLevel": method.hdr_level,

@@ -14,7 +14,7 @@ from lfibids.inference.fibers import bootstrap, peaks, refine
 from lfibids.inference.fibers.frames import from_own_frame, to_own_frame
 from lfibids.inference.fibers.odf import GRID
 from lfibids.physics.models import get_model
-from lfibids.physics.simulation import add_noise, draw_voxels
+from lfibids.physics.simulation import add_noise
 from lfibids.physics.sphere import axial_angle, even_legendre, hemisphere, real_harmonics, unit
 from lfibids.training.protocols import DEMO
 
@@ -96,14 +96,14 @@ def test_the_tally_gives_each_peak_to_its_nearest_fiber():
 @pytest.mark.parametrize("count", [1, 2])
 def test_refinement_reaches_scipys_least_squares(count):
     rng, model, sigma, width = np.random.default_rng(3), get_model("smdelta"), 0.02, 0.2
-    basis, voxel = prior_basis(model), draw_voxels(rng, model, DEMO, count, 1)
+    basis, voxel = prior_basis(model), model.simulate(rng, DEMO, count, 1)
     signal = add_noise(rng, voxel.signal, sigma, False)[:, DEMO.weighted]
     start = np.zeros((1, 3, 3), np.float32)
     start[:, :count] = unit(voxel.directions + rng.normal(0, 0.02, (1, count, 3)))
     known = np.float32([sigma]), np.uint8([count]), start, np.full((1, 3), width, np.float32)
     ours = refine.Refiner(DEMO, basis)(signal, *known)
 
-    bvals, bvecs = DEMO.bvals[DEMO.weighted], DEMO.bvecs[DEMO.weighted]
+    bvals, bvecs = DEMO.encoding.take(DEMO.weighted), DEMO.bvecs[DEMO.weighted]
     mean, radial, curves = (basis.at(x, bvals) for x in (basis.mean, basis.radial[0], basis.curves))
     root = np.linalg.cholesky(basis.curve_precision[count])
 

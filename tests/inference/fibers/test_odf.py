@@ -11,8 +11,9 @@ from lfibids.inference.fibers.design import Design
 from lfibids.inference.fibers.odf import GRID, Odf, estimate_odf, odf_harmonics
 from lfibids.inference.fibers.peaks import find_fibers, find_peaks
 from lfibids.physics.matching import match_fibers
+from lfibids.physics.models import get_model
 from lfibids.physics.protocol import Protocol
-from lfibids.physics.simulation import add_noise, draw_directions, draw_voxels
+from lfibids.physics.simulation import add_noise, draw_directions
 from lfibids.physics.sphere import axial_angle, hemisphere, real_harmonics
 from lfibids.training.protocols import DEMO
 
@@ -26,7 +27,7 @@ def amplitudes(odf, axes):
 def test_turning_the_gradients_turns_the_odf_and_its_peaks(shipped, seed, mirror):
     rng, networks = np.random.default_rng(seed), shipped("smdelta")
     turn = Rotation.random(rng=rng).as_matrix() * [mirror, 1, 1]
-    signal = add_noise(rng, draw_voxels(rng, networks.model, DEMO, 2, 30).signal, 0.05, False)
+    signal = add_noise(rng, networks.model.simulate(rng, DEMO, 2, 30).signal, 0.05, False)
     noise = np.full(30, 0.05, np.float32)
 
     def infer(bvecs):
@@ -46,11 +47,11 @@ def test_turning_the_gradients_turns_the_odf_and_its_peaks(shipped, seed, mirror
 
 @pytest.mark.parametrize("fibers", [1, 2, 3])
 def test_peaks_of_a_watson_mixture_are_found_off_the_grid(fibers):
-    axes = draw_directions(np.random.default_rng(0), 3, 200)[:, :fibers]
+    axes = draw_directions(np.random.default_rng(0), 3, 200, 30)[:, :fibers]
     mass = np.exp(80 * ((axes @ GRID.T) ** 2 - 1)).sum(1)
     frames = np.tile(np.eye(3, dtype=np.float32), (200, 1, 1))
     odf = Odf(mass / mass.sum(1, keepdims=True), frames, None)
-    peaks = find_peaks(odf, np.full(200, fibers, np.uint8))[0][:, :fibers]
+    peaks = find_peaks(odf, np.full(200, fibers, np.uint8), get_model("smdelta"))[0][:, :fibers]
     matched = peaks[np.arange(200)[:, None], match_fibers(axes, peaks)]
     # The nearest grid point is 2.8° away on average.
     assert np.degrees(axial_angle(axes, matched)).mean() < 0.5
@@ -59,10 +60,10 @@ def test_peaks_of_a_watson_mixture_are_found_off_the_grid(fibers):
 def test_each_shells_harmonics_approach_the_true_ones(shipped):
     networks, rng = shipped("smwatson"), np.random.default_rng(0)
     dense = Protocol.from_shells([0, 1000, 3000], [1, 300, 300])
-    signal = draw_voxels(rng, networks.model, dense, 2, 50).signal[:, dense.weighted]
+    signal = networks.model.simulate(rng, dense, 2, 50).signal[:, dense.weighted]
     fit = Design(dense, networks.basis, rician=False).harmonics
     scores = fit.scores(signal, np.full(50, 0.005, np.float32))
-    radial = networks.basis.at(networks.basis.radial[1], dense.shell_bvals[1:])
+    radial = networks.basis.at(networks.basis.radial[1], dense.shells.take(np.s_[1:]))
     for shell in (0, 1):
         own = dense.shell[dense.weighted] == shell + 1
         basis = np.hstack([real_harmonics(dense.bvecs[1:][own], d) for d in range(0, 13, 2)])

@@ -7,7 +7,7 @@ from scipy.optimize import lsq_linear
 from lfibids.inference.microstructure.demix import DECREMENT_SCALE, DECREMENTS, demix, spline_basis
 from lfibids.physics.models import get_model
 from lfibids.physics.protocol import Protocol
-from lfibids.physics.simulation import add_noise, draw_voxels
+from lfibids.physics.simulation import add_noise
 from lfibids.training.protocols import DEMO
 
 SPARSE = Protocol.from_shells([0, 500, 1000, 3000], [1, 3, 15, 60])
@@ -15,7 +15,7 @@ SPARSE = Protocol.from_shells([0, 500, 1000, 3000], [1, 3, 15, 60])
 
 def demixed(protocol, count, sigma, seed):
     rng = np.random.default_rng(seed)
-    voxel = draw_voxels(rng, get_model("smdelta"), protocol, count, 1)
+    voxel = get_model("smdelta").simulate(rng, protocol, count, 1)
     signal = add_noise(rng, voxel.signal, sigma, False)[:, protocol.weighted]
     noise, counts = np.full(1, sigma, np.float32), np.full(1, count, np.uint8)
     return voxel, signal[0], demix(protocol, signal, noise, counts, voxel.directions)

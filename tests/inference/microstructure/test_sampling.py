@@ -8,10 +8,10 @@ from lfibids.inference.microstructure.likelihood import log_likelihood
 from lfibids.inference.microstructure.mdn import COMPONENTS, log_density, unpack, variables
 from lfibids.inference.microstructure.sampling import draw_samples
 from lfibids.physics.models import get_model
-from lfibids.physics.simulation import add_noise, draw_voxels, model_signal
+from lfibids.physics.simulation import add_noise
 from lfibids.training.protocols import DEMO
 
-MODEL = get_model("smwatson")
+MODEL = get_model("smwatson", revision=1)
 SIZE = variables(MODEL)
 
 
@@ -75,11 +75,11 @@ def test_samples_keep_the_bounds_and_sum_to_one_whatever_the_network_says(count)
 @pytest.mark.parametrize("rician", [False, True])
 def test_likelihood_matches_scipys(rician):
     rng, sigma = np.random.default_rng(0), 0.1
-    voxels = draw_voxels(rng, MODEL, DEMO, 2, 12)
+    voxels = MODEL.simulate(rng, DEMO, 2, 12)
     axes = np.repeat(voxels.directions[:1], 12, axis=0)
-    predicted = model_signal(MODEL, DEMO, voxels.parameters, axes).astype(float)
+    predicted = MODEL.signal(DEMO, voxels.parameters, axes).astype(float)
     signal = add_noise(rng, voxels.signal[:1], sigma, rician)
-    series = MODEL.series(voxels.parameters, DEMO.shell_bvals, 10)[None]
+    series = MODEL.series(voxels.parameters, DEMO.shells, 10)[None]
     noise = np.full(1, sigma, np.float32)
     ours = log_likelihood(DEMO, series, axes[:1], signal, noise, rician=rician)[0][0]
 
