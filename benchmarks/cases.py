@@ -75,7 +75,7 @@ class Case:
 
     def protocol(self) -> Protocol:
         """In scanner space, as the maps are."""
-        bvals, bvecs, _ = read_gradients(self.bval, self.bvec)
+        bvals, bvecs, *_ = read_gradients(self.bval, self.bvec)
         return Protocol.from_table(
             bvals, bvecs @ frame_to_scanner(nib.load(self.dwi).affine, "fsl").T
         )

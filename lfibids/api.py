@@ -8,13 +8,16 @@ from typing import Any
 import numpy as np
 
 from lfibids.errors import DataError, UsageError
+from lfibids.inference.core.basis import prior_basis
 from lfibids.inference.core.batches import Arrays, map_batches
 from lfibids.inference.microstructure.posterior import mean_signal
 from lfibids.inference.scan.noise_stage import estimate_noise
+from lfibids.inference.scan.nonlinearity import Nonlinearity, deviations
 from lfibids.inference.stages import Stages
+from lfibids.physics.encoding import checked_echoes, from_btensors
 from lfibids.physics.models import get_model
 from lfibids.physics.prior import Prior
-from lfibids.physics.protocol import Protocol
+from lfibids.physics.protocol import ECHO_TOLERANCE, UNWEIGHTED, Protocol
 from lfibids.physics.sphere import unit
 from lfibids.resources import available_cpus
 from lfibids.settings import B0_THRESHOLD, NOISE_ESTIMATORS, NOISE_MODELS, Method
@@ -33,7 +36,8 @@ class MultiFiberModel:
     density about fiber i, and the rest is tissue in no reported fiber. Its revision 1 has a Watson
     density and no rest. "smdelta" has parallel axons and nothing else.
 
-    `gtab` is a DIPY gradient table, or anything with `bvals` (s/mm²) and `bvecs`. The other
+    `gtab` is a DIPY gradient table, or anything with `bvals` (s/mm²) and `bvecs`. Its `btens` are
+    read if it has them. `echo_times` are each volume's, in seconds or ms. The other
     arguments are the command's options of the same names; docs/python.md lists them. Where the
     shipped networks do not serve, others are trained at the first `fit`, and stored.
     """
@@ -56,12 +60,16 @@ class MultiFiberModel:
         num_threads: int | None = None,
         device: str = "cpu",
         model_revision: int | None = None,
+        echo_times: np.ndarray | float | None = None,
     ) -> None:
         for value, choices in ((noise_model, NOISE_MODELS), (noise_estimator, NOISE_ESTIMATORS)):
             if value not in choices:
                 raise UsageError(f"{value!r} is not one of {', '.join(choices)}")
         self.gtab = gtab
-        self._protocol = Protocol.from_table(gtab.bvals, gtab.bvecs, b0_threshold=b0_threshold)
+        bvals, bvecs, shapes, echoes = _table(gtab, echo_times)
+        self._protocol = Protocol.from_table(
+            bvals, bvecs, b0_threshold=b0_threshold, shapes=shapes, echoes=echoes
+        )
         self._model = get_model(model, prior, model_revision, relaxes=self._protocol.relaxes)
         self._method = Method(samples, bootstrap, hdr_level, random_seed)
         self._noise_model, self._estimator = noise_model, noise_estimator
@@ -74,8 +82,12 @@ class MultiFiberModel:
         *,
         mask: np.ndarray | None = None,
         sigma: np.ndarray | float | None = None,
+        grad_dev: np.ndarray | None = None,
     ) -> "MultiFiberFit":
-        """Fit `data` (..., volume). Without `sigma`, σ is estimated and pooled over neighbours."""
+        """Fit `data` (..., volume). Without `sigma`, σ is estimated and pooled over neighbours.
+
+        `grad_dev` (..., 9) is the gradients' deviation as HCP gives it, in the frame of `gtab`.
+        """
         data = np.asarray(data)
         if data.shape[-1:] != (len(self._protocol),):
             raise DataError(
@@ -99,7 +111,14 @@ class MultiFiberModel:
             self._model, self._protocol, effort=self._effort, threads=self._threads
         )
         stages = Stages(trained.networks, self._protocol, noise.model == "rician", self._method)
-        voxels = stages.run(noise.voxels | {"signal": signal}, threads=self._threads)
+        voxels = noise.voxels | {"signal": signal}
+        if grad_dev is not None:
+            if np.shape(grad_dev) != (*mask.shape, 9):
+                raise DataError(f"grad_dev must have the shape {(*mask.shape, 9)}")
+            correct = Nonlinearity(self._protocol, prior_basis(self._model, self._protocol))
+            given = {"deviation": deviations(np.asarray(grad_dev, np.float32)[mask])}
+            voxels |= map_batches(correct, voxels | given, threads=self._threads)
+        voxels = stages.run(voxels, threads=self._threads)
         return MultiFiberFit(stages, voxels, mask, self._threads)
 
 
@@ -132,10 +151,19 @@ class MultiFiberFit(Mapping[str, np.ndarray]):
         drawn = self._apply(self._stages.samples)
         return {name.removesuffix("_samples"): self._unmask(x) for name, x in drawn.items()}
 
-    def predict(self, gtab: Any) -> np.ndarray:
-        """The posterior mean of the noise-free signal on any gradient table, in image units."""
-        bvals, stages = np.asarray(gtab.bvals) / 1000, self._stages
-        protocol = Protocol(bvals, unit(np.nan_to_num(gtab.bvecs)), np.zeros(len(bvals), int))
+    def predict(self, gtab: Any, echo_times: np.ndarray | float | None = None) -> np.ndarray:
+        """The posterior mean of the noise-free signal on any gradient table, in image units.
+
+        A fit to several echo times needs `echo_times`, and no other fit can use them.
+        """
+        stages = self._stages
+        if stages.protocol.relaxes and echo_times is None:
+            raise UsageError("this fit has several echo times, so give the echo_times to predict")
+        bvals, bvecs, shapes, echoes = _table(gtab, echo_times)
+        if not stages.protocol.relaxes and np.ptp(echoes) > ECHO_TOLERANCE:
+            raise UsageError("a fit to one echo time has no T2, and cannot predict others")
+        shell, echoes = np.zeros(len(bvals), int), echoes * stages.protocol.relaxes
+        protocol = Protocol(bvals / 1000, unit(np.nan_to_num(bvecs)), shell, shapes, echoes)
 
         def predict(voxels: Arrays) -> Arrays:
             signal = mean_signal(stages.networks, protocol, voxels, stages.draws(voxels))
@@ -151,3 +179,15 @@ class MultiFiberFit(Mapping[str, np.ndarray]):
         full = np.full((*self._mask.shape, *values.shape[1:]), outside, values.dtype)
         full[self._mask] = values
         return full
+
+
+def _table(gtab: Any, echo_times: np.ndarray | float | None) -> tuple[np.ndarray, ...]:
+    """Each volume's b-value, vector, shape and echo time."""
+    bvals, bvecs = np.asarray(gtab.bvals, float), np.asarray(gtab.bvecs, float)
+    shapes = np.ones(len(bvals))
+    if (btensors := getattr(gtab, "btens", None)) is not None:
+        bvals, bvecs, shapes = from_btensors(np.asarray(btensors, float))
+        bvecs = bvecs * (bvals >= UNWEIGHTED)[:, None]
+    if echo_times is None:
+        return bvals, bvecs, shapes, np.zeros(len(bvals))
+    return bvals, bvecs, shapes, checked_echoes(np.asarray(echo_times), len(bvals))

@@ -1,5 +1,6 @@
 """What an earlier version stored still opens. The files in formats/ are never made again."""
 
+import json
 import shutil
 import tarfile
 from pathlib import Path
@@ -17,9 +18,10 @@ from lfibids.training.archive import FORMAT_VERSION as NETWORKS
 from lfibids.training.archive import load_networks
 from lfibids.training.protocols import DEMO
 from lfibids.training.scoring import fit_simulation, score, simulate
-from tests.datasets import run
+from tests.datasets import QUICK, make_phantom, run
 
 SAMPLES = Path(__file__).with_name("formats")
+RELEASED = "smwatson_v1_65d39402_2-shells-to-b3000_ebbddc71.npz"
 
 
 @pytest.mark.parametrize("version", range(1, NETWORKS + 1))
@@ -46,3 +48,28 @@ def test_stored_derivatives_still_give_reports_and_group_tables(version, phantom
     profile = [float(row["mean"]) for row in rows if row["parameter"] == "da"]
     assert len(profile) == 100
     assert np.median(profile) == pytest.approx(BUNDLES["fast"].da, abs=0.3)
+
+
+def test_revision_1_is_the_released_model_with_its_stored_networks(phantom, tmp_path, capsys):
+    with tarfile.open(SAMPLES / "derivatives-1.tar.xz") as archive:
+        archive.extractall(tmp_path, filter="data")
+    assert run(phantom, tmp_path, "--model-revision", 1, *QUICK) == 0
+    (path,) = tmp_path.glob("sub-01/dwi/*smwatson_param-dir_dwimap.json")
+    parameters = json.loads(path.read_text())["Model"]["Parameters"]
+    assert (parameters["Revision"], parameters["NetworkFile"]) == (1, RELEASED)
+    assert set(parameters["Prior"]) == {
+        "da",
+        "depar",
+        "deperp_ratio",
+        "awf",
+        "odi",
+        "free_water_diffusivity",
+    }
+    assert not list(tmp_path.rglob("*param-rest*"))
+    assert "another revision" not in capsys.readouterr().err
+
+    two = make_phantom(tmp_path / "bids", "--subjects", 2, size=16, slices=1)
+    assert run(two, tmp_path, "--participant-label", "02", *QUICK) == 0
+    assert "holds fits of another revision of smwatson, as for sub-01" in capsys.readouterr().err
+    assert run(two, tmp_path, "--no-report", level="group") == 0
+    assert "differ in model revision" in capsys.readouterr().err

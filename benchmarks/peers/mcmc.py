@@ -4,6 +4,8 @@ The fiber count is given. S0 and the directions are unknown. A chain starts at t
 along estimated directions, so it learns nothing from the truth or from the MDN.
 """
 
+from typing import Any
+
 import numpy as np
 from scipy.special import ndtr
 
@@ -15,7 +17,7 @@ from lfibids.physics.protocol import Protocol
 from lfibids.physics.sphere import unit
 
 _KEPT = 1000
-_POWERS = (1, 0.5, 0.22)  # of the likelihood, in each voxel's chains
+POWERS = (1, 0.5, 0.22)  # of the likelihood, in each voxel's chains
 _SEEDS = 60  # the made-up states that a history starts with
 
 
@@ -63,9 +65,9 @@ def sample(
 ) -> Arrays:
     """Maps for voxels with `axes.shape[1]` fibers. `signal` and `noise` are on a scale near 1."""
     posterior = _Posterior(model, protocol, signal, noise, axes)
-    signals, starts = (np.concatenate([x] * len(_POWERS)) for x in (signal, axes))
+    signals, starts = (np.concatenate([x] * len(POWERS)) for x in (signal, axes))
     tempered = _Posterior(model, protocol, signals, noise, starts)
-    chain = _chain(tempered, np.random.default_rng(0), steps)
+    chain = run_chains(tempered, np.random.default_rng(0), steps)
     rows, draws, scatter = np.arange(len(signal))[:, None], [], np.zeros((*axes.shape, 3))
     for x in chain:
         parameters, drawn, _ = posterior.decode(x)
@@ -87,21 +89,21 @@ def sample(
     return maps | {"dir": maps["dir"].reshape(-1, 9), "nfibers": np.full(len(signal), 3 - absent)}
 
 
-def _chain(posterior: _Posterior, rng: np.random.Generator, steps: int) -> np.ndarray:
+def run_chains(posterior: Any, rng: np.random.Generator, steps: int) -> np.ndarray:
     """The last two thirds of each voxel's untempered chain, thinned.
 
     A jump is a scaled difference of two of a chain's earlier states (differential evolution).
     Tempered chains cross between modes more easily, and hand their states down.
     """
     chains, size = len(posterior.signal), posterior.size
-    voxels, thinning, rows = chains // len(_POWERS), 2 * steps // (3 * _KEPT), np.arange(chains)
+    voxels, thinning, rows = chains // len(POWERS), 2 * steps // (3 * _KEPT), np.arange(chains)
     spread = np.where(np.arange(size) < posterior.geometric, 0.02, 1)
     history = np.empty((_SEEDS + steps // thinning, chains, size), np.float32)
     history[:_SEEDS], known = spread * rng.standard_normal((_SEEDS, chains, size)), _SEEDS
     x = np.zeros((chains, size), np.float32)
     likelihood, prior = posterior.log_densities(x)
     for step in range(1, steps + 1):
-        power = np.repeat(_POWERS, voxels) * min(1.0, 0.1 ** (1 - 8 * step / steps))
+        power = np.repeat(POWERS, voxels) * min(1.0, 0.1 ** (1 - 8 * step / steps))
         first, second = history[rng.integers(known // 8, known, (2, chains)), rows]
         length = min(1.0, np.exp(rng.uniform(-2, 0.7)) * 2.4 / np.sqrt(2 * size))
         proposal = x + np.float32(1 if step % 20 == 0 else length) * (first - second)
@@ -111,7 +113,7 @@ def _chain(posterior: _Posterior, rng: np.random.Generator, steps: int) -> np.nd
         x[accepted] = proposal[accepted]
         likelihood, prior = np.where(accepted, proposed, (likelihood, prior))
 
-        cold = rows[:voxels] + voxels * (step % (len(_POWERS) - 1))
+        cold = rows[:voxels] + voxels * (step % (len(POWERS) - 1))
         gain = (power[cold] - power[cold + voxels]) * (likelihood[cold + voxels] - likelihood[cold])
         cold = cold[np.log(rng.random(voxels)) < gain]
         for state in (x, likelihood, prior):

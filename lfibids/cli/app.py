@@ -1,7 +1,7 @@
 """`lfibids`: the BIDS App."""
 
 import argparse
-from functools import partial
+from dataclasses import replace
 from typing import Any
 
 from lfibids.cli.command import run_command
@@ -58,7 +58,7 @@ def build_parser() -> Parser:
     inputs.add_argument(
         "--merge-runs",
         action="store_true",
-        help="fit a session's series as one, if they differ only in acq, dir and run",
+        help="fit a session's series as one, if they differ only in acq, dir, run and echo",
     )
     inputs.add_argument(
         "--skip-bids-validation",
@@ -98,7 +98,11 @@ def _run(options: argparse.Namespace) -> int:
     from lfibids.workflows.participants import run_participants
 
     run = plan_run(options, len(labels), [options.bids_dir, dataset.root])
-    find = partial(dataset.scans, sessions=options.session_label, filters=filters)
+
+    def find(subject: str) -> list[Any]:
+        scans = dataset.scans(subject, options.session_label, filters)
+        return [replace(scan, grad_dev=options.grad_dev or scan.grad_dev) for scan in scans]
+
     return run_participants(run, labels, find)
 
 

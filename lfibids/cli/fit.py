@@ -3,7 +3,7 @@
 import argparse
 
 from lfibids.cli.command import run_command
-from lfibids.cli.options import Parser, add_fit_options, label, path
+from lfibids.cli.options import Parser, add_encoding_options, add_fit_options, label, path
 from lfibids.errors import UsageError
 
 
@@ -32,6 +32,7 @@ def build_parser() -> Parser:
         help="auto is voxel for QSIPrep's files, scanner for an MRtrix table, and otherwise fsl "
         "(default: %(default)s)",
     )
+    add_encoding_options(inputs)
     add_fit_options(parser, inputs)
     return parser
 
@@ -45,11 +46,13 @@ def _run(options: argparse.Namespace) -> int:
         raise UsageError(f"{options.output_dir} holds the input. Give the results their own folder")
     from lfibids.cli.planning import plan_run
     from lfibids.io.inputs.layouts import loose_scan
+    from lfibids.io.inputs.scans import Series
     from lfibids.workflows.participants import run_participants
     from lfibids.workflows.reporting import rebuild_reports
 
     if options.reports_only:
         return rebuild_reports(options.output_dir, [])
-    files = options.dwi, options.bval, options.bvec, options.mask
-    scan = loose_scan(*files, options.participant_label, options.bvec_frame)
+    files = options.dwi, options.bval, options.bvec
+    series = Series(*files, options.bvec_frame, {}, options.bshape, options.echo_time)
+    scan = loose_scan(series, options.mask, options.participant_label, options.grad_dev)
     return run_participants(plan_run(options, 1, []), [scan.entities["sub"]], lambda _: [scan])

@@ -71,12 +71,15 @@ def memory(text: str) -> int:
     return int(float(match[1]) * 1024 ** (1 + "KMGT".index(match[2] or "M")))
 
 
-def _sigma(text: str) -> float | Path:
-    try:
-        float(text)
-    except ValueError:
-        return path(text)
-    return number(float, 1e-30)(text)
+def _file_or_number(low: float, high: float = math.inf) -> Callable[[str], float | Path]:
+    def convert(text: str) -> float | Path:
+        try:
+            float(text)
+        except ValueError:
+            return path(text)
+        return number(float, low, high)(text)
+
+    return convert
 
 
 def add_model_options(group: Any) -> None:
@@ -128,6 +131,23 @@ def add_table_options(group: Any) -> None:
     )
 
 
+def add_encoding_options(group: Any) -> None:
+    group.add_argument(
+        "--bshape",
+        type=_file_or_number(-0.5, 1),
+        metavar="NUMBER|FILE",
+        help="the b-tensor shape, of all volumes or of each: 1 linear, 0 spherical, -0.5 planar "
+        "(default: the .bshape file beside the table, or else 1)",
+    )
+    group.add_argument(
+        "--echo-time",
+        type=_file_or_number(0.001, 999),
+        metavar="NUMBER|FILE",
+        help="the echo time in seconds or ms, of all volumes or of each (default: the .echotime "
+        "file beside the table, if there is one)",
+    )
+
+
 def add_machine_options(group: Any) -> None:
     group.add_argument(
         "--nprocs",
@@ -158,6 +178,13 @@ def add_machine_options(group: Any) -> None:
 def add_fit_options(parser: Parser, inputs: Any) -> None:
     """All that `lfibids` and `lfibids-fit` share. `inputs` is the group of their own selectors."""
     add_table_options(inputs)
+    inputs.add_argument(
+        "--grad-dev",
+        type=path,
+        metavar="IMAGE",
+        help="correct gradient non-linearity with this image, in the form of HCP's grad_dev "
+        "(default: the subject's own for --input-type hcpya)",
+    )
     _add_method_options(parser.add_argument_group("method"))
     _add_noise_options(parser.add_argument_group("noise"))
     _add_output_options(parser.add_argument_group("output"))
@@ -179,7 +206,7 @@ def _add_method_options(group: Any) -> None:
 def _add_noise_options(group: Any) -> None:
     group.add_argument(
         "--noise-sigma",
-        type=_sigma,
+        type=_file_or_number(1e-30),
         metavar="NUMBER|IMAGE",
         help="the noise's standard deviation in image units, in place of an estimate",
     )

@@ -4,7 +4,7 @@ import argparse
 import logging
 
 from lfibids.cli.command import run_command
-from lfibids.cli.options import Parser, number, path
+from lfibids.cli.options import Parser, add_encoding_options, number, path
 from lfibids.cli.train import read_protocol
 from lfibids.errors import UsageError
 from lfibids.settings import MODEL_NAMES, NOISE_MODELS, Selection
@@ -29,7 +29,7 @@ def build_parser() -> Parser:
         help="the noise's distribution (default: %(default)s)",
     )
     for flag, kind, default, text in (
-        ("--snr", number(float, 0.1), 30, "S0 over σ in white matter"),
+        ("--snr", number(float, 0.1), 30, "S0 over σ in white matter, at the shortest echo time"),
         ("--size", number(int, 16, 256), 40, "voxels along each side of a slice"),
         ("--slices", number(int, 1, 128), 5, "slices"),
         ("--subjects", number(int, 1), 1, "subjects, who differ in their noise"),
@@ -41,6 +41,7 @@ def build_parser() -> Parser:
         "--bval", type=path, metavar="FILE", help="b-values (default: 60 at 1000 and 60 at 3000)"
     )
     parser.add_argument("--bvec", type=path, metavar="FILE", help="the vectors that go with --bval")
+    add_encoding_options(parser)
     return parser
 
 
@@ -51,6 +52,8 @@ def main(arguments: list[str] | None = None) -> int:
 def _run(options: argparse.Namespace) -> int:
     if bool(options.bval) != bool(options.bvec):
         raise UsageError("give both --bval and --bvec, or neither")
+    if not options.bval and (options.bshape is not None or options.echo_time):
+        raise UsageError("--bshape and --echo-time describe a table. Give --bval and --bvec too")
     import numpy as np
 
     from lfibids.io.outputs.dataset import describe_dataset
@@ -59,14 +62,24 @@ def _run(options: argparse.Namespace) -> int:
     from lfibids.physics.simulation import add_noise
     from lfibids.training.protocols import DEMO
 
-    protocol = read_protocol(options.bval, options.bvec, Selection()) if options.bval else DEMO
+    protocol = (
+        read_protocol(options.bval, options.bvec, Selection(), options.bshape, options.echo_time)
+        if options.bval
+        else DEMO
+    )
     describe_dataset(options.output_dir, "Two crossing bundles", "lfibids-phantom", None)
     phantom = make_phantom(
         protocol, options.size, options.slices, parallel=options.model == "smdelta"
     )
     clean = np.zeros((*phantom.mask.shape, len(protocol)), np.float32)
     clean[phantom.mask] = phantom.signal
-    sigma = float(phantom.truth["s0"][phantom.truth["nfibers"] > 0].mean()) / options.snr
+    white = phantom.truth["nfibers"] > 0
+    reference = (
+        phantom.signal[white][:, ~protocol.weighted]
+        if protocol.relaxes
+        else phantom.truth["s0"][white]
+    )
+    sigma = float(reference.mean()) / options.snr
     rng = np.random.default_rng(options.random_seed)
     for subject in range(1, options.subjects + 1):
         image = add_noise(rng, clean, sigma, options.noise_model == "rician")

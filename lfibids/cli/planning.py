@@ -62,6 +62,11 @@ def plan_run(options: argparse.Namespace, subjects: int, inputs: list[Path]) -> 
                 f"{bundle} names no subject, and streamlines fit only one. Put sub-<label>_ in its "
                 "name, or choose its subject with --participant-label"
             )
+    if options.grad_dev and subjects > 1:
+        raise UsageError(
+            f"{options.grad_dev} holds for one head in one place. Choose its subject with "
+            "--participant-label"
+        )
     if isinstance(options.noise_sigma, Path):
         open_image(options.noise_sigma)
     memory, plugin = options.mem or available_memory(), None

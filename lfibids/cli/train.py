@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 from lfibids.cli.command import run_command
 from lfibids.cli.options import (
     Parser,
+    add_encoding_options,
     add_machine_options,
     add_model_options,
     add_table_options,
@@ -27,7 +28,7 @@ def build_parser() -> Parser:
     )
     parser.add_argument("bval", type=path, metavar="BVAL", help="any one subject's b-values")
     parser.add_argument("bvec", type=path, metavar="BVEC", help="the same subject's vectors")
-    for add in (add_model_options, add_table_options, add_machine_options):
+    for add in (add_model_options, add_table_options, add_encoding_options, add_machine_options):
         add(parser)
     return parser
 
@@ -36,12 +37,20 @@ def main(arguments: list[str] | None = None) -> int:
     return run_command(build_parser(), _run, arguments)
 
 
-def read_protocol(bval: Path, bvec: Path, selection: Selection) -> "Protocol":
-    from lfibids.io.formats.gradients import read_gradients
+def read_protocol(
+    bval: Path,
+    bvec: Path,
+    selection: Selection,
+    bshape: Path | float | None = None,
+    echo_time: Path | float | None = None,
+) -> "Protocol":
     from lfibids.io.formats.text import blaming
-    from lfibids.io.inputs.acquisition import select_volumes
+    from lfibids.io.inputs.acquisition import select_volumes, table_of
+    from lfibids.io.inputs.encodings import with_companions
+    from lfibids.io.inputs.scans import Series
 
-    table = read_gradients(bval, bvec, scaling=selection.bvalue_scaling)
+    series = with_companions(Series(bval, bval, bvec, "fsl", {}, bshape, echo_time))
+    table = table_of(series, selection)
     with blaming(bval, bvec):
         protocol, _ = select_volumes(table, selection)
     for note in table.notes:
@@ -51,7 +60,9 @@ def read_protocol(bval: Path, bvec: Path, selection: Selection) -> "Protocol":
 
 def _run(options: argparse.Namespace) -> int:
     selection = Selection(options.b0_threshold, tuple(options.shells), options.bvalue_scaling)
-    protocol = read_protocol(options.bval, options.bvec, selection)
+    protocol = read_protocol(
+        options.bval, options.bvec, selection, options.bshape, options.echo_time
+    )
     from lfibids.cli.planning import checked_device
     from lfibids.io.inputs.priors import read_prior
     from lfibids.physics.models import get_model

@@ -12,6 +12,7 @@ os.environ.setdefault("NIPYPE_NO_ET", "1")
 from lfibids.interfaces.loading import LoadDwi
 from lfibids.interfaces.networks import ObtainNetworks
 from lfibids.interfaces.noise import Denoise, EstimateNoise
+from lfibids.interfaces.nonlinearity import CorrectGradients
 from lfibids.interfaces.stages import (
     Bootstrap,
     Demix,
@@ -25,6 +26,7 @@ from lfibids.io.formats.array_files import load_arrays
 
 __all__ = [
     "Bootstrap",
+    "CorrectGradients",
     "Demix",
     "Denoise",
     "EstimateNoise",

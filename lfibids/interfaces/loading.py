@@ -20,6 +20,8 @@ from lfibids.settings import B0_THRESHOLD, Selection
 
 logger = logging.getLogger(__name__)
 
+_FILE_OR_NUMBER = traits.Either(traits.Float, File(exists=True))
+
 
 class SeriesInputs(Inputs):
     dwi = InputMultiObject(
@@ -28,6 +30,8 @@ class SeriesInputs(Inputs):
     bval = InputMultiObject(File(exists=True), mandatory=True, desc="each series' b-values")
     bvec = InputMultiObject(File(exists=True), mandatory=True, desc="each series' vectors")
     frame = InputMultiObject(traits.Enum("fsl", "voxel", "scanner"), desc="of each bvec; else fsl")
+    bshape = InputMultiObject(_FILE_OR_NUMBER, desc="each series' b-tensor shapes; else linear")
+    echo_time = InputMultiObject(_FILE_OR_NUMBER, desc="each series' echo times; 0 if not known")
     b0_threshold = traits.Float(B0_THRESHOLD, usedefault=True, desc="in s/mm²")
     shells = traits.List(traits.Float, usedefault=True, desc="b-values to keep; else all")
     bvalue_scaling = traits.Enum("auto", "yes", "no", usedefault=True, desc="by vector length")
@@ -39,8 +43,15 @@ class _LoadInputs(SeriesInputs):
 
 def acquisition_of(inputs: Any) -> Acquisition:
     frames = inputs.frame or ["fsl"] * len(inputs.dwi)
-    files = zip(inputs.dwi, inputs.bval, inputs.bvec, frames, strict=True)
-    series = [Series(Path(dwi), Path(bval), Path(bvec), frame) for dwi, bval, bvec, frame in files]
+    shapes, echoes = (
+        [Path(x) if isinstance(x, str) else x for x in given or [default] * len(frames)]
+        for given, default in ((inputs.bshape, 1.0), (inputs.echo_time, 0.0))
+    )
+    files = zip(inputs.dwi, inputs.bval, inputs.bvec, frames, shapes, echoes, strict=True)
+    series = [
+        Series(Path(dwi), Path(bval), Path(bvec), frame, {}, shape, echo or None)
+        for dwi, bval, bvec, frame, shape, echo in files
+    ]
     selection = Selection(inputs.b0_threshold, tuple(inputs.shells), inputs.bvalue_scaling)
     return open_acquisition(series, selection)
 
@@ -61,7 +72,7 @@ class LoadDwi(Step):
         if not mask.any():
             raise DataError(f"{self.inputs.dwi[0]} holds no positive signal. Check the image")
         signal, factors = acquisition.read(mask)
-        if len(factors) > 1:
+        if any(factor != 1 for factor in factors):
             scales = ", ".join(f"{factor:.3f}" for factor in factors)
             notes.append(f"The series were multiplied by {scales} to match their b=0 signals")
         logger.info("%s voxels; %s", f"{len(signal):,}", protocol)

@@ -17,10 +17,12 @@ from lfibids.physics.simulation import draw_across, draw_directions
 
 PLACES = 5
 GREY = PLACES - 1
+UNIFORMS = 9  # how many numbers decide the parameters in one place
 ONE_FAN_DEGREES = 35.0  # bundles closer than this are one
 _MOST_WEAK, _MOST_GREY = 0.15, 0.7  # shares of the tissue beside a bundle
 _WITH_WEAK, _FORKED = 0.4, 0.2  # shares of the voxels
 _WITH_GREY = (1, 0.5, 0.35, 0.2)  # for each count: crossings lie deeper
+_TORTUOUS, _TORTUOSITY = 0.6, (0.5, 1.5)  # the share of bundles; factors on 1 - awf
 _WIDEST_FAN = 4.0  # in units of odi
 # How often there is no free water, and else the b of its Beta(1, b): without fibers, and with.
 _DRY, _WATER_SHAPE = (0.2, 0.4), (1, 4)
@@ -50,28 +52,50 @@ def free_water_coordinate(count: int, fw: np.ndarray, spare: np.ndarray) -> np.n
 
 
 def draw_tissue(rng: np.random.Generator, prior: Prior, count: int, size: int) -> Tissue:
-    shares = _draw_shares(rng, count, size)
-    parameters = _draw_kernels(rng, prior, (size, PLACES))
-    least = np.full(shares.shape, prior.awf[0], np.float32)
-    least[:, :count] = prior.least_awf(shares[:, :count])
-    awf = least + (prior.awf[1] - least) * rng.random(shares.shape, np.float32)
-
-    # Grey matter: a minority of widely dispersed neurites in nearly isotropic water.
-    u = rng.random((4, size), np.float32)
-    awf[:, GREY], parameters["odi"][:, GREY] = 0.6 * u[0], within((0.3, 1), u[1])
-    parameters["depar"][:, GREY] = parameters["deperp"][:, GREY] = within(
-        prior.fiberless_depar, u[2]
-    )
-    parameters["fan"][:, GREY] = 0.5 * u[3]
-
+    weak = rng.random((size, max(2, count + 1) - count)) * _MOST_WEAK
+    weak *= rng.random(weak.shape) < _WITH_WEAK
+    shares = tissue_shares(count, rng.random((count + 1, size)), weak)
     fw = free_water(count, rng.random(size, np.float32))
-    shares *= 1 - fw[:, None]
-    parameters |= {"zin": shares * awf, "zex": shares * (1 - awf), "awf": awf, "fw": fw}
-    parameters |= {"rest": shares[:, count:].sum(1), "zstick": parameters["zin"].sum(1)}
+    parameters = tissue_parameters(prior, count, shares, fw, _uniform(rng, size, PLACES))
     directions = draw_directions(rng, PLACES, size, 0)
-    bundles = max(2, count + 1)
+    bundles = count + weak.shape[1]
     directions[:, :bundles] = draw_directions(rng, bundles, size, ONE_FAN_DEGREES)
     return Tissue(parameters, directions, draw_across(rng, directions))
+
+
+def tissue_shares(count: int, u: np.ndarray, weak: np.ndarray) -> np.ndarray:
+    """(voxel, place) shares of the tissue, from the weak bundles' and u (count + 1, voxel)."""
+    shares = np.zeros((len(weak), PLACES), np.float32)
+    shares[:, count : count + weak.shape[1]] = weak
+    spare = 1 - weak.sum(1) - count * MIN_WEIGHT
+    present = np.maximum(1 - u[0] / _WITH_GREY[count], 0)
+    shares[:, GREY] = present * np.minimum(spare, _MOST_GREY) if count else spare
+    if count:
+        dirichlet = np.log(u[1:] + 1e-12).T / np.log(u[1:] + 1e-12).sum(0)[:, None]
+        shares[:, :count] = MIN_WEIGHT + (spare - shares[:, GREY])[:, None] * dirichlet
+    return shares
+
+
+def tissue_parameters(
+    prior: Prior, count: int, shares: np.ndarray, fw: np.ndarray, u: np.ndarray
+) -> Parameters:
+    """The prior's parameters for uniform numbers (`UNIFORMS`, voxel, place)."""
+    least = np.full(shares.shape, prior.awf[0], np.float32)
+    least[:, :count] = prior.least_awf(shares[:, :count])
+    awf = least + (prior.awf[1] - least) * u[0]
+    parameters = _kernels(prior, awf, u)
+
+    # Grey matter: a minority of widely dispersed neurites in nearly isotropic water.
+    grey = u[..., -1]
+    awf[:, -1] = 0.6 * grey[0]
+    parameters["depar"][:, -1] = parameters["deperp"][:, -1] = within(
+        prior.fiberless_depar, grey[2]
+    )
+    parameters["odi"][:, -1], parameters["fan"][:, -1] = within((0.3, 1), grey[5]), 0.5 * grey[6]
+
+    shares = shares * (1 - fw[:, None])
+    parameters |= {"zin": shares * awf, "zex": shares * (1 - awf), "awf": awf, "fw": fw}
+    return parameters | {"rest": shares[:, count:].sum(1), "zstick": parameters["zin"].sum(1)}
 
 
 def fork(rng: np.random.Generator, prior: Prior, tissue: Tissue) -> tuple[Tissue, Tissue]:
@@ -86,7 +110,9 @@ def fork(rng: np.random.Generator, prior: Prior, tissue: Tissue) -> tuple[Tissue
     parts = {name: x[:, places] if x.ndim > 1 else x for name, x in given.items()}
     axes, fan_axes = tissue.directions[:, places], tissue.fan_axes[:, places]
     unlike = rows[: len(rows) // 2]
-    for name, values in _draw_kernels(rng, prior, (len(unlike),)).items():
+    for name, values in _kernels(
+        prior, given["awf"][unlike, 0], _uniform(rng, len(unlike))
+    ).items():
         parts[name][unlike, -1] = values
     share = np.zeros(size, np.float32)
     share[rows] = rng.uniform(0.2, 0.5, len(rows))
@@ -125,31 +151,23 @@ def pooled(parameters: Parameters) -> Parameters:
     }
 
 
-def _draw_shares(rng: np.random.Generator, count: int, size: int) -> np.ndarray:
-    """(voxel, place) shares of the tissue."""
-    shares = np.zeros((size, PLACES), np.float32)
-    for place in range(count, max(2, count + 1)):
-        shares[:, place] = _MOST_WEAK * rng.random(size) * (rng.random(size) < _WITH_WEAK)
-    spare = 1 - shares.sum(1) - count * MIN_WEIGHT
-    if not count:
-        shares[:, GREY] = spare
-        return shares
-    grey = np.minimum(spare, _MOST_GREY) * rng.random(size) * (rng.random(size) < _WITH_GREY[count])
-    shares[:, :count] = MIN_WEIGHT + (spare - grey)[:, None] * rng.dirichlet([1] * count, size)
-    shares[:, GREY] = grey
-    return shares
+def _uniform(rng: np.random.Generator, *shape: int) -> np.ndarray:
+    return rng.random((UNIFORMS, *shape), np.float32)
 
 
-def _draw_kernels(rng: np.random.Generator, prior: Prior, shape: tuple[int, ...]) -> Parameters:
-    u = rng.random((7, *shape), np.float32)
-    depar, odi = within(prior.depar, u[0]), within(prior.odi, u[1] ** 2)
+def _kernels(prior: Prior, awf: np.ndarray, u: np.ndarray) -> Parameters:
+    # Axons hinder the water between them, so deperp/depar tends to fall as awf rises. Other
+    # bundles may have any ratio, so that diseased tissue is not ruled out.
+    low, high = (np.minimum(factor * (1 - awf), 1) for factor in _TORTUOSITY)
+    ratio = within(prior.deperp_ratio, np.where(u[4] < _TORTUOUS, low + (high - low) * u[3], u[3]))
+    depar, odi = within(prior.depar, u[2]), within(prior.odi, u[5] ** 2)
     widest = np.minimum(prior.fan[0] + _WIDEST_FAN * odi, prior.fan[1])
     return {
-        "da": within(prior.da, u[2]),
+        "da": within(prior.da, u[1]),
         "depar": depar,
-        "deperp": depar * within(prior.deperp_ratio, u[3]),
+        "deperp": depar * ratio,
         "odi": odi,
-        "fan": prior.fan[0] + (widest - prior.fan[0]) * u[4] ** 1.5,
-        "t2in": within(prior.t2in, u[5]),
-        "t2ex": within(prior.t2ex, u[6]),
+        "fan": prior.fan[0] + (widest - prior.fan[0]) * u[6] ** 1.5,
+        "t2in": within(prior.t2in, u[7]),
+        "t2ex": within(prior.t2ex, u[8]),
     }

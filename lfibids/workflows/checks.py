@@ -13,6 +13,8 @@ from lfibids.io.formats.text import blaming
 from lfibids.io.inputs.acquisition import is_b0_only, open_acquisition
 from lfibids.io.inputs.anatomy import find_tissues, find_transform, read_tissues, warp_points
 from lfibids.io.inputs.bundles import find_bundles, read_bundles
+from lfibids.io.inputs.encodings import unstated_shape
+from lfibids.io.inputs.grad_dev import open_grad_dev
 from lfibids.io.inputs.merging import merge_runs
 from lfibids.io.inputs.priors import read_prior
 from lfibids.io.inputs.scans import Scan
@@ -38,7 +40,8 @@ def prepare_scans(scans: list[Scan], settings: Settings, *, merge: bool) -> list
             logger.info("Skipping %s: it holds b=0 volumes alone", scan.series[0].dwi)
         else:
             raw = (_RAW,) if scan.preprocessed is False else ()
-            kept.append(replace(scan, notes=scan.notes + raw))
+            hints = tuple(filter(None, map(unstated_shape, scan.series)))
+            kept.append(replace(scan, notes=scan.notes + raw + hints))
     if scans and not kept:
         raise NothingMatchedError(
             f"{scans[0].series[0].bval} has no b above {settings.selection.b0_threshold:g}, "
@@ -65,6 +68,8 @@ def check_scan(scan: Scan, settings: Settings, *, read_through: bool) -> int:
     _check_findings(scan, settings.outputs, grid, mask)
     if isinstance(settings.noise.sigma, Path):
         read_sigma(settings.noise.sigma, grid)
+    if scan.grad_dev:
+        open_grad_dev(scan.grad_dev, grid, protocol)
     for image in acquisition.images if read_through else ():
         deque(image.read(), maxlen=0)
 

@@ -80,13 +80,16 @@ def init_fit_wf(scan: Scan, output_dir: Path, settings: Settings, *, name: str =
 
 
 def init_noise_wf(scan: Scan, settings: Settings, *, name: str = "noise_wf") -> Any:
-    """Load and mask the scan, find its noise level, and denoise it if asked."""
+    """Load and mask the scan, find its noise level, and apply the corrections asked for."""
     workflow, noise = LiterateWorkflow(name=name), settings.noise
     workflow.__desc__ = describe_noise(scan, noise)
     series: dict[str, Any] = {
         key: [str(getattr(one, key)) for one in scan.series]
         for key in ("dwi", "bval", "bvec", "frame")
     }
+    for key, default in (("bshape", 1.0), ("echo_time", 0.0)):
+        values = (getattr(one, key) for one in scan.series)
+        series[key] = [_given(x=x).get("x", default) for x in values]
     series |= asdict(settings.selection) | {"shells": list(settings.selection.shells)}
     load = interfaces.LoadDwi(**series, **_given(mask=scan.mask))
     estimate = interfaces.EstimateNoise(
@@ -102,6 +105,10 @@ def init_noise_wf(scan: Scan, settings: Settings, *, name: str = "noise_wf") -> 
     if noise.denoise == "mppca":
         # σ is measured first: denoising hides the noise that remains in the signal's own patterns.
         steps["denoise"] = interfaces.Denoise(**series)
+    if scan.grad_dev:
+        steps["gradients"] = interfaces.CorrectGradients(
+            **_model(settings), grad_dev=str(scan.grad_dev)
+        )
     nodes = [node(step, label, settings) for label, step in steps.items()]
     for source, target in zip(nodes, [*nodes[1:], _ends("outputnode")], strict=True):
         workflow.connect([(source, target, same(CHAIN))])

@@ -47,6 +47,8 @@ def describe_noise(scan: Scan, noise: Noise) -> str:
             "The series was then denoised by MP-PCA (Veraart et al., 2016) in DIPY "
             "(Garyfallidis et al., 2014). "
         )
+    if scan.grad_dev:
+        text += "Each voxel's signal was corrected for gradient non-linearity. "
     return text
 
 

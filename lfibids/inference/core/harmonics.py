@@ -27,6 +27,16 @@ def block_functions(
     return np.hstack([harmonics[d] * radial[d // 2, r][:, None] for d, r in blocks])
 
 
+def signal_covariance(basis: Basis, first: Protocol, second: Protocol) -> np.ndarray:
+    """The prior's covariance between the weighted volumes of two tables."""
+    left, right = (basis.at(basis.radial, x.encoding.take(x.weighted)) for x in (first, second))
+    legendre = even_legendre(
+        first.bvecs[first.weighted] @ second.bvecs[second.weighted].T, RADIAL_TERMS
+    )
+    terms = (left[k].T @ right[k] * legendre[..., k] / (4 * k + 1) for k in range(RADIAL_TERMS))
+    return sum(terms, np.zeros(()))
+
+
 class HarmonicFit:
     """The fit for one gradient table. Signals are S/S0 of the diffusion-weighted volumes."""
 
@@ -36,10 +46,7 @@ class HarmonicFit:
             protocol.bvecs[protocol.weighted],
         )
         radial = basis.at(basis.radial, encoding)
-        legendre = even_legendre(bvecs @ bvecs.T, RADIAL_TERMS)
-        covariance = sum(
-            radial[k].T @ radial[k] * legendre[..., k] / (4 * k + 1) for k in range(RADIAL_TERMS)
-        )
+        covariance = signal_covariance(basis, protocol, protocol)
         # In the eigenbasis of that covariance, every noise level is a diagonal filter.
         power, modes = np.linalg.eigh(covariance)
         design = block_functions(radial, bvecs, BLOCKS)

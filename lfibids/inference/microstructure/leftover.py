@@ -23,7 +23,9 @@ class Leftover:
     def __init__(self, protocol: Protocol, basis: Basis) -> None:
         radial = basis.at(basis.radial[:3], protocol.encoding)
         functions = block_functions(radial, protocol.bvecs, _BLOCKS)
-        functions *= protocol.bvecs.any(1, keepdims=True)
+        # Nothing was learnt of a b-tensor shape that the basis lacks.
+        known = np.abs(protocol.shapes[:, None] - basis.families[:, 0]).min(1) < 0.1
+        functions *= (known & protocol.bvecs.any(1))[:, None]
         power, modes = np.linalg.eigh(functions.T @ functions)
         self._functions, self._power, self._modes = (
             x.astype(np.float32) for x in (functions, power, modes)

@@ -84,13 +84,14 @@ def _others(axis: int) -> tuple[int, ...]:
 def _lobes(protocol: Protocol, signal: np.ndarray, axes: np.ndarray) -> np.ndarray:
     """(voxel, axis) how much faster than average water diffuses along each axis, sharpened."""
     reference, usable = screen(protocol, signal)
-    bvals, bvecs = protocol.bvals[protocol.weighted], protocol.bvecs[protocol.weighted]
+    bvals, shapes, _ = protocol.encoding.take(protocol.weighted)
+    bvecs = protocol.bvecs[protocol.weighted]
     relative = np.where(usable[:, None], signal[:, protocol.weighted], 1) / reference[:, None]
     shells = np.eye(len(protocol.shell_sizes))[protocol.shell[protocol.weighted]]
 
     def quadratic(vectors: np.ndarray) -> np.ndarray:
         return (vectors[:, :, None] * vectors[:, None] - np.eye(3) / 3).reshape(-1, 9)
 
-    design = np.hstack([quadratic(bvecs) * np.sqrt(bvals)[:, None], shells])
+    design = np.hstack([quadratic(bvecs) * (shapes * np.sqrt(bvals))[:, None], shells])
     anisotropy = -relative.clip(0, 1) @ np.linalg.pinv(design, rcond=1e-6)[:9].T
     return np.maximum(anisotropy @ quadratic(axes).T, 0) ** 3

@@ -1,5 +1,6 @@
 """Gradient tables, and the frames that their vectors are given in."""
 
+from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
 
@@ -7,22 +8,35 @@ import numpy as np
 
 from lfibids.errors import DataError
 from lfibids.io.formats.number_rows import read_table
-from lfibids.physics.protocol import find_shells
+from lfibids.io.formats.text import blaming
+from lfibids.physics.encoding import checked_echoes, checked_shapes
+from lfibids.physics.protocol import SHAPE_TOLERANCE, UNWEIGHTED, find_shells
 from lfibids.physics.sphere import unit
 
 MAX_VOLUMES = 1500
-_UNWEIGHTED = 20.0  # s/mm²: below this a vector is whatever the scanner chose to write
 
 
 class Table(NamedTuple):
-    """b in s/mm², vectors of length one or zero, and what the user should know of them."""
+    """b in s/mm², vectors of length one or zero, and what the user should know of them.
+
+    `shapes` are the b-tensors'. `echoes` are in ms, and zero where they are not known.
+    """
 
     bvals: np.ndarray
     bvecs: np.ndarray
     notes: list[str]
+    shapes: np.ndarray
+    echoes: np.ndarray
 
 
-def read_gradients(bval: Path, bvec: Path, *, scaling: str = "auto") -> Table:
+def read_gradients(
+    bval: Path,
+    bvec: Path,
+    *,
+    scaling: str = "auto",
+    bshape: Path | float | None = None,
+    echo_time: Path | float | None = None,
+) -> Table:
     """A bval and a bvec file. An MRtrix table of x, y, z and b may be given as both."""
     vectors = read_table(bvec)
     if bval == bvec:
@@ -55,11 +69,14 @@ def read_gradients(bval: Path, bvec: Path, *, scaling: str = "auto") -> Table:
         raise DataError(f"{bval} holds a b-value that is negative or not finite. Correct it")
     notes: list[str] = []
     bvals = _in_usual_units(bval, bvals, notes)
-    known = np.isfinite(bvecs).all(1) & (bvals >= _UNWEIGHTED)
+    shapes = _per_volume(bshape, checked_shapes, np.ones(len(bvals)))
+    echoes = _per_volume(echo_time, checked_echoes, np.zeros(len(bvals)))
+    # A spherical volume's vector means nothing, whatever was written for it.
+    known = np.isfinite(bvecs).all(1) & (bvals >= UNWEIGHTED) & (np.abs(shapes) > SHAPE_TOLERANCE)
     bvecs = np.where(known[:, None], bvecs, 0)
     lengths = np.linalg.norm(bvecs, axis=1)
     bvals = _scaled(bvec, bvals, lengths, scaling, notes)
-    return Table(bvals, unit(bvecs) * (lengths > 1e-4)[:, None], notes)
+    return Table(bvals, unit(bvecs) * (lengths > 1e-4)[:, None], notes, shapes, echoes)
 
 
 def frame_to_scanner(affine: np.ndarray, frame: str) -> np.ndarray:
@@ -73,6 +90,14 @@ def frame_to_scanner(affine: np.ndarray, frame: str) -> np.ndarray:
     left, _, right = np.linalg.svd(affine[:3, :3] / np.linalg.norm(affine[:3, :3], axis=0))
     axes = left @ right
     return axes * [-1, 1, 1] if frame == "fsl" and np.linalg.det(axes) > 0 else axes
+
+
+def _per_volume(given: Path | float | None, check: Callable, default: np.ndarray) -> np.ndarray:
+    if not isinstance(given, Path):
+        return default if given is None else check(np.array(given), len(default))
+    values = read_table(given)
+    with blaming(given):
+        return check(values, len(default))
 
 
 def _in_usual_units(path: Path, bvals: np.ndarray, notes: list[str]) -> np.ndarray:

@@ -36,7 +36,7 @@ def read_table(path: Path) -> np.ndarray:
         if cells:
             rows.append([float(cell) for cell in cells])
     if not rows:
-        raise DataError(f"{path} holds no numbers. Export the gradient table again")
+        raise DataError(f"{path} holds no numbers. Export it again")
     return np.array(rows)
 
 

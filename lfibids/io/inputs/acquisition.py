@@ -1,5 +1,6 @@
 """A scan's headers and tables, checked against each other before any data are read."""
 
+import logging
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -10,8 +11,10 @@ from lfibids.io.formats.gradients import MAX_VOLUMES, Table, frame_to_scanner, r
 from lfibids.io.formats.images import Grid, Image, open_image, read_masked
 from lfibids.io.formats.text import blaming
 from lfibids.io.inputs.scans import Series
-from lfibids.physics.protocol import Protocol, find_shells
+from lfibids.physics.protocol import ECHO_TOLERANCE, SHAPE_TOLERANCE, Protocol, find_shells
 from lfibids.settings import Selection
+
+logger = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,19 +54,34 @@ class Acquisition:
             read_masked(image, mask, kept, part)
         if len(parts) == 1:
             return signal, [1.0]
-        unweighted = np.split(~self.protocol.weighted, ends)
-        b0 = np.array([part[:, own].mean(1) for part, own in zip(parts, unweighted, strict=True)])
-        b0 = b0 if matched is None else b0[:, matched[mask]]
-        b0 = b0[:, (np.isfinite(b0) & (b0 > 0)).all(0)]
-        if not b0.size:
-            raise DataError(
-                f"{self.images[0].path} and the series merged with it share no voxel with a "
-                "positive b=0 signal. Fit them apart, without --merge-runs"
-            )
-        factors = np.median(b0[0] / b0, axis=1)
-        for part, factor in zip(parts, factors, strict=True):
-            part *= factor
-        return signal, factors.tolist()
+        shells, factors = np.split(self.protocol.shell, ends), []
+        known: dict[int, np.ndarray] = {}  # the mean of each shell of low b, as first seen
+        rows = slice(None) if matched is None else matched[mask]
+        for image, part, shell in zip(self.images, parts, shells, strict=True):
+            low = [s for s in np.unique(shell) if self._serves_matching(s)]
+            with np.errstate(invalid="ignore"):
+                means = {s: np.median(part[:, shell == s][rows], axis=1) for s in low}
+            # Only a like encoding shows the gain: at another echo time the signal should differ.
+            shared = next((s for s in low if s in known), None)
+            factors.append(1.0 if shared is None else _ratio(image, known[shared], means[shared]))
+            part *= factors[-1]
+            known = {s: mean * factors[-1] for s, mean in means.items()} | known
+        return signal, factors
+
+    def _serves_matching(self, shell: int) -> bool:
+        return shell == 0 or (
+            not self.protocol.ordinary and self.protocol.shell_bvals[shell] < 0.15
+        )
+
+
+def _ratio(image: Image, first: np.ndarray, own: np.ndarray) -> float:
+    both = np.isfinite(first) & np.isfinite(own) & (first > 0) & (own > 0)
+    if not both.any():
+        raise DataError(
+            f"{image.path} and the series merged with it share no voxel with a positive b=0 "
+            "signal. Fit them apart, without --merge-runs"
+        )
+    return float(np.median(first[both] / own[both]))
 
 
 def open_acquisition(series: Sequence[Series], selection: Selection) -> Acquisition:
@@ -82,25 +100,28 @@ def open_acquisition(series: Sequence[Series], selection: Selection) -> Acquisit
                 f"{image.path} has no b=0 volume, so its intensity cannot be matched to the other "
                 "series. Leave it out with --bids-filter-file"
             )
-    bvals = np.concatenate([table.bvals for table in tables])
-    bvecs = np.concatenate([table.bvecs for table in tables])
+    bvals, bvecs, shapes = (
+        np.concatenate([getattr(table, name) for table in tables])
+        for name in ("bvals", "bvecs", "shapes")
+    )
+    joined = Table(bvals, bvecs, notes, shapes, _echoes(images, tables, notes))
     with blaming(*dict.fromkeys(path for one in series for path in (one.bval, one.bvec))):
-        protocol, kept = select_volumes(Table(bvals, bvecs, notes), selection)
+        protocol, kept = select_volumes(joined, selection)
     ends = np.cumsum([image.volumes for image in images])[:-1]
     return Acquisition(images, np.split(kept, ends), protocol, notes)
 
 
 def select_volumes(table: Table, selection: Selection) -> tuple[Protocol, np.ndarray]:
     """The protocol of the volumes to fit, and which those are. Adds to the table's notes."""
-    bvals, bvecs, notes = table
+    bvals, bvecs, notes, shapes, echoes = table
     if len(bvals) > MAX_VOLUMES:
         raise DataError(f"there are {len(bvals)} volumes, and the limit is {MAX_VOLUMES}")
-    weighted = bvals > selection.b0_threshold
+    weighted = (bvals > selection.b0_threshold) & (np.abs(shapes) > SHAPE_TOLERANCE)
     derived = weighted & ~bvecs.any(1)
     if derived.sum() > weighted.sum() / 4:
         raise DataError(
             f"{derived.sum()} of {weighted.sum()} diffusion-weighted volumes have no direction. "
-            "Export the vectors again"
+            "Export the vectors again; if these volumes are spherical, give their b-tensor shape"
         )
     if derived.any():
         listed = ", ".join(map(str, np.flatnonzero(derived)))
@@ -108,7 +129,13 @@ def select_volumes(table: Table, selection: Selection) -> tuple[Protocol, np.nda
     kept = ~derived
     if selection.shells:
         kept &= _in_shells(bvals, kept, selection)
-    protocol = Protocol.from_table(bvals[kept], bvecs[kept], b0_threshold=selection.b0_threshold)
+    protocol = Protocol.from_table(
+        bvals[kept],
+        bvecs[kept],
+        b0_threshold=selection.b0_threshold,
+        shapes=shapes[kept],
+        echoes=echoes[kept],
+    )
     if len(protocol.shell_sizes) == 2:
         notes.append(
             "There is only one shell. Directions are sound, but most microstructure will repeat "
@@ -123,15 +150,42 @@ def is_b0_only(series: Series, selection: Selection) -> bool:
     return bool(table.bvals.max() <= selection.b0_threshold) and volumes == len(table.bvals)
 
 
+def table_of(series: Series, selection: Selection) -> Table:
+    """The series' table, in its own frame."""
+    return read_gradients(
+        series.bval,
+        series.bvec,
+        scaling=selection.bvalue_scaling,
+        bshape=series.bshape,
+        echo_time=series.echo_time,
+    )
+
+
+def _echoes(images: list[Image], tables: list[Table], notes: list[str]) -> np.ndarray:
+    """Each volume's echo time; all zero if some are not known and the others agree."""
+    echoes = np.concatenate([table.echoes for table in tables])
+    unknown = [image for image, table in zip(images, tables, strict=True) if not table.echoes.any()]
+    if len(images) > 1 and unknown:
+        if echoes.any() and np.ptp(echoes[echoes > 0]) > ECHO_TOLERANCE:
+            raise DataError(
+                f"{unknown[0].path} has no echo time, and the series merged with it have several. "
+                "Give it as EchoTime in its sidecar"
+            )
+        notes.append("Series were merged without EchoTime in every sidecar to show that they match")
+    elif len(images) > 1 and np.ptp([table.echoes.min() for table in tables]) > ECHO_TOLERANCE:
+        logger.info("Series at different echo times are taken to have one gain, and are not scaled")
+    return echoes * (not unknown)
+
+
 def _table(series: Series, image: Image, selection: Selection) -> Table:
     """The series' table, with its vectors in scanner space."""
-    bvals, bvecs, notes = read_gradients(series.bval, series.bvec, scaling=selection.bvalue_scaling)
-    if len(bvals) != image.volumes:
+    table = table_of(series, selection)
+    if len(bvals := table.bvals) != image.volumes:
         raise DataError(
             f"{series.bval} has {len(bvals)} b-values but {image.path} has {image.volumes} "
             "volumes. Use the table of this image, or remove the volumes that it does not list"
         )
-    return Table(bvals, bvecs @ frame_to_scanner(image.grid.affine, series.frame).T, notes)
+    return table._replace(bvecs=table.bvecs @ frame_to_scanner(image.grid.affine, series.frame).T)
 
 
 def _in_shells(bvals: np.ndarray, kept: np.ndarray, selection: Selection) -> np.ndarray:

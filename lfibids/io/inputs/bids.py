@@ -13,6 +13,7 @@ from typing import Any
 from lfibids.errors import DataError, InvalidBidsError, LfibidsError, MissingInputError
 from lfibids.io.formats.images import open_image
 from lfibids.io.formats.text import read_json
+from lfibids.io.inputs.encodings import stated_echo
 from lfibids.io.inputs.scans import Entities, Scan, Series, parse_name, without
 
 logger = logging.getLogger(__name__)
@@ -75,12 +76,14 @@ class BidsDataset:
         for sidecar in self._inherited(image, entities, ".json"):
             metadata |= read_json(sidecar)
         table = image.with_name(image.name.split(".")[0] + ".b")
+        shapes, echoes = (self._inherited(image, entities, x) for x in (".bshape", ".echotime"))
+        rest = metadata, (None, *shapes)[-1], (stated_echo(metadata), *echoes)[-1]
         if self.kind == "qsiprep" and os.path.lexists(table):
-            return Series(image, table, table, "scanner", metadata)
+            return Series(image, table, table, "scanner", *rest)
         bvals, bvecs = (self._inherited(image, entities, ending) for ending in (".bval", ".bvec"))
         if bvals and bvecs:
             frame = "voxel" if self.kind == "qsiprep" else "fsl"
-            return Series(image, bvals[-1], bvecs[-1], frame, metadata)
+            return Series(image, bvals[-1], bvecs[-1], frame, *rest)
         if not (bvals or bvecs) and open_image(image).volumes <= _MOST_B0_ONLY_VOLUMES:
             logger.info("Skipping %s: a short series with no gradient table, taken as b=0", image)
             return None
@@ -105,7 +108,7 @@ class BidsDataset:
                     f"{level[-2][1]} and {level[-1][1]} both apply to {image.name}. Remove one"
                 )
             found += [path for _, path in level]
-        if self.kind != "raw" and extension != ".json":
+        if self.kind != "raw" and extension in (".bval", ".bvec"):
             # A table with another space or from above predates the rotation of the vectors.
             space = entities.get("space")
             found = [path for path in found if parse_name(path.name)[0].get("space") == space]

@@ -4,18 +4,19 @@ import logging
 import os
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 from lfibids.io.inputs.bids import made_by_qsiprep
+from lfibids.io.inputs.encodings import beside, with_companions
 from lfibids.io.inputs.scans import Scan, Series, parse_name, without
 
 logger = logging.getLogger(__name__)
 
 _GRAD_DEV = (
-    "grad_dev.nii.gz was not applied: b-values are taken to be the same everywhere, which biases "
-    "diffusivities far from the isocentre"
+    "grad_dev.nii.gz lies beside the image and was not applied, which biases diffusivities far "
+    "from the isocentre. Give it with --grad-dev"
 )
 
 
@@ -62,14 +63,15 @@ def _fsl_scan(root: Path, folder: Path, stem: str, entities: dict[str, str]) -> 
     series = Series(folder / f"{stem}.nii.gz", folder / "bvals", folder / "bvecs")
     named = folder / f"{stem.replace('data', 'nodif_brain_mask')}.nii.gz"
     mask = named if os.path.lexists(named) else None
-    notes = (_GRAD_DEV,) if os.path.lexists(folder / "grad_dev.nii.gz") else ()
-    return Scan(entities, (series,), mask, root, preprocessed=True, notes=notes)
+    grad_dev = beside(".nii.gz", folder / "grad_dev")
+    return Scan(entities, (series,), mask, root, preprocessed=True, grad_dev=grad_dev)
 
 
 def loose_scan(
-    dwi: Path, bval: Path, bvec: Path, mask: Path | None, subject: str | None, frame: str
+    given: Series, mask: Path | None, subject: str | None, grad_dev: Path | None = None
 ) -> Scan:
-    """Outputs keep the image's BIDS entities if it has any. `frame` may be "auto"."""
+    """Outputs keep the image's BIDS entities if it has any. The frame may be "auto"."""
+    dwi, bval, bvec, frame = given.dwi, given.bval, given.bvec, given.frame
     entities, suffix, _ = parse_name(dwi.name)
     is_bids = suffix == "dwi" and all(re.fullmatch("[a-zA-Z0-9+]+", v) for v in entities.values())
     entities = entities if is_bids and "sub" in entities else {}
@@ -81,5 +83,6 @@ def loose_scan(
         frame = "scanner" if bval == bvec else "voxel" if qsiprep else "fsl"
         logger.info("Reading the vectors in the %s frame (see --bvec-frame)", frame)
     entities = {"sub": subject or entities.get("sub", "01")} | without(entities, "sub", "desc")
-    notes = (_GRAD_DEV,) if (dwi.parent / "grad_dev.nii.gz").exists() else ()
-    return Scan(entities, (Series(dwi, bval, bvec, frame),), mask, notes=notes)
+    notes = (_GRAD_DEV,) if not grad_dev and (dwi.parent / "grad_dev.nii.gz").exists() else ()
+    series = with_companions(replace(given, frame=frame))
+    return Scan(entities, (series,), mask, notes=notes, grad_dev=grad_dev)

@@ -10,13 +10,18 @@ Entities = dict[str, str]
 
 @dataclass(frozen=True)
 class Series:
-    """One image and its gradient table. `frame` is as for `frame_to_scanner`."""
+    """One image and its gradient table. `frame` is as for `frame_to_scanner`.
+
+    `bshape` and `echo_time` are each a file or a number, if anything gives them.
+    """
 
     dwi: Path
     bval: Path
     bvec: Path
     frame: str = "fsl"
     metadata: dict[str, Any] = field(default_factory=dict)
+    bshape: Path | float | None = None
+    echo_time: Path | float | None = None
 
 
 @dataclass(frozen=True)
@@ -32,6 +37,7 @@ class Scan:
     root: Path | None = None
     preprocessed: bool | None = None
     notes: tuple[str, ...] = ()
+    grad_dev: Path | None = None
 
     @property
     def name(self) -> str:
@@ -45,8 +51,10 @@ class Scan:
 
     @property
     def files(self) -> list[Path]:
-        paths = [path for series in self.series for path in (series.dwi, series.bval, series.bvec)]
-        return list(dict.fromkeys(paths + ([self.mask] if self.mask else [])))
+        given = [x for s in self.series for x in (s.dwi, s.bval, s.bvec, s.bshape, s.echo_time)]
+        return list(
+            dict.fromkeys(x for x in (*given, self.mask, self.grad_dev) if isinstance(x, Path))
+        )
 
 
 def parse_name(name: str) -> tuple[Entities, str, str]:

@@ -26,11 +26,14 @@ def write_phantom(
     everywhere = NiftiWriter(grid, np.ones(shape, bool))
     everywhere.write(Path(f"{prefix}_desc-preproc_dwi.nii.gz"), image.reshape(-1, len(protocol)))
     bvecs = protocol.bvecs @ frame_to_scanner(grid.affine, "fsl")
-    for ending, rows in (("bval", [1000 * protocol.bvals]), ("bvec", bvecs.T)):
+    tables = {"bval": 1000 * protocol.bvals[None], "bvec": bvecs.T}
+    tables |= {"bshape": protocol.shapes[None]} if (protocol.shapes != 1).any() else {}
+    tables |= {"echotime": protocol.echoes[None]} if protocol.relaxes else {}
+    for ending, rows in tables.items():
         text = "".join(" ".join(f"{number + 0:.8g}" for number in row) + "\n" for row in rows)
         write_text(Path(f"{prefix}_desc-preproc_dwi.{ending}"), text)
     # BIDS has no rule yet for a preprocessed scan's table.
-    write_text(root / ".bidsignore", "*_desc-preproc_dwi.bval\n*_desc-preproc_dwi.bvec\n")
+    write_text(root / ".bidsignore", "".join(f"*_desc-preproc_dwi.{ending}\n" for ending in tables))
     write_json(Path(f"{prefix}_desc-preproc_dwi.json"), {"SkullStripped": False})
     writer.write(Path(f"{prefix}_desc-brain_mask.nii.gz"), np.ones(phantom.mask.sum(), np.uint8))
 

@@ -79,6 +79,11 @@ def provenance(scan: Scan, record: Record, trained: Trained, settings: Settings)
         "GradientFrames": [series.frame for series in scan.series],
         "Shells": (1000 * record.protocol.shell_bvals).round(1).tolist(),
         "ShellSizes": record.protocol.shell_sizes.tolist(),
+        "ShellShapes": record.protocol.shells.shapes.round(3).tolist(),
+        "ShellEchoTimes": record.protocol.shells.echoes.round(3).tolist()
+        if record.protocol.relaxes
+        else None,
+        "GradDev": _source(scan, scan.grad_dev) if scan.grad_dev else None,
         "TrainingEffort": trained.effort,
         "NetworkFile": trained.path.name,
         "NetworkFingerprint": trained.fingerprint,

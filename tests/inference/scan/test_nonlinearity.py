@@ -1,0 +1,84 @@
+"""Gradient non-linearity, against signals simulated on each voxel's own table."""
+
+from dataclasses import replace
+
+import nibabel as nib
+import numpy as np
+import pytest
+
+from lfibids import MultiFiberModel
+from lfibids.physics.phantom import make_phantom
+from lfibids.physics.simulation import add_noise
+from lfibids.physics.sphere import axial_angle, unit
+from lfibids.training.protocols import DEMO
+from tests.datasets import QUICK, STEM, files_of, gtab_of, read_map, read_sidecar, run, run_loose
+
+# Up to 10% in b, with a shear that turns directions by some 2°. Its transpose is clearly another.
+DEVIATION = np.array([[0.05, 0.04, -0.01], [-0.02, 0.03, 0.02], [0.01, -0.03, -0.02]])
+
+
+def scanned(deviation):
+    vectors = DEMO.bvecs + DEMO.bvecs @ deviation.T
+    seen = replace(DEMO, bvals=DEMO.bvals * (vectors**2).sum(1), bvecs=unit(vectors))
+    phantom = make_phantom(seen, 20, 3)
+    data = np.zeros((*phantom.mask.shape, len(DEMO)), np.float32)
+    data[phantom.mask] = phantom.signal
+    return add_noise(np.random.default_rng(0), data, 33, rician=True), phantom.mask
+
+
+def shifts(fit, nominal):
+    """The largest mean change of da and of direction (degrees), over the two bundles."""
+    axes = [np.asarray(x["dir"])[..., :3] for x in (fit, nominal)]
+    single, moved = (fit["nfibers"] == 1) & (nominal["nfibers"] == 1), []
+    for along in (0, 1):
+        own = single & (np.abs(axes[1][..., along]) > 0.9)
+        change = (fit["da_mean"] - nominal["da_mean"])[own, 0].mean()
+        moved.append([abs(change), np.degrees(axial_angle(*(unit(x[own].mean(0)) for x in axes)))])
+    return np.max(moved, axis=0)
+
+
+def test_the_correction_undoes_an_asymmetric_deviation():
+    model, (data, mask) = (
+        MultiFiberModel(gtab_of(DEMO), bootstrap=0, samples=200),
+        scanned(DEVIATION),
+    )
+    nominal = model.fit(scanned(0 * DEVIATION)[0], mask=mask)
+    assert (shifts(model.fit(data, mask=mask), nominal) > [0.08, 1]).all()
+    grad_dev = np.broadcast_to(DEVIATION.ravel("F"), (*mask.shape, 9))
+    assert (shifts(model.fit(data, mask=mask, grad_dev=grad_dev), nominal) < [0.04, 0.3]).all()
+
+
+def test_hcps_file_is_applied_in_fsls_frame(phantom, tmp_path):
+    (dwi, bval, bvec), flip = files_of(phantom), np.diag([-1, 1, 1])
+    affine, maps = nib.load(dwi).affine, {}
+    for subject, deviation in (("100", 0 * DEVIATION), ("200", DEVIATION)):
+        (folder := tmp_path / "hcp" / subject / "T1w" / "Diffusion").mkdir(parents=True)
+        data, mask = scanned(deviation)
+        images = {"data": data, "nodif_brain_mask": mask}
+        images["grad_dev"] = mask[..., None] * (flip @ deviation @ flip).ravel("F")
+        for name, values in images.items():
+            nib.save(nib.Nifti1Image(np.float32(values), affine), folder / f"{name}.nii.gz")
+        for name, source in (("bvals", bval), ("bvecs", bvec)):
+            (folder / name).write_bytes(source.read_bytes())
+        out, options = tmp_path / subject, ("--input-type", "hcpya", "--participant-label", subject)
+        assert run(tmp_path / "hcp", out, *options, *QUICK) == 0
+        maps[subject] = {name: read_map(out, name) for name in ("dir", "nfibers", "da_mean")}
+    assert (shifts(maps["200"], maps["100"]) < [0.04, 0.3]).all()
+    assert read_sidecar(out)["Model"]["Parameters"]["GradDev"].endswith("grad_dev.nii.gz")
+
+
+@pytest.mark.parametrize(
+    ("values", "cause"),
+    [
+        (np.eye(3).ravel(), "include the identity"),
+        (np.zeros(6), "nine"),
+        (np.full(9, 4), "per cent"),
+    ],
+)
+def test_another_kind_of_image_is_refused(phantom, tmp_path, capsys, values, cause):
+    like, path = nib.load(phantom / f"{STEM}.nii.gz"), tmp_path / "dev.nii.gz"
+    nib.save(nib.Nifti1Image(np.float32(np.tile(values, (*like.shape[:3], 1))), like.affine), path)
+    assert run_loose(*files_of(phantom), tmp_path / "out", "--grad-dev", path, *QUICK) == 65
+    message = capsys.readouterr().err
+    assert str(path) in message
+    assert cause in message
