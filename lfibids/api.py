@@ -1,5 +1,6 @@
 """The method on arrays, in the manner of DIPY's models."""
 
+import logging
 import os
 from collections.abc import Iterator, Mapping
 from pathlib import Path
@@ -13,6 +14,7 @@ from lfibids.inference.core.batches import Arrays, map_batches
 from lfibids.inference.microstructure.posterior import mean_signal
 from lfibids.inference.scan.noise_stage import estimate_noise
 from lfibids.inference.scan.nonlinearity import Nonlinearity, deviations
+from lfibids.inference.scan.repair import repair_scan
 from lfibids.inference.stages import Stages
 from lfibids.physics.encoding import checked_echoes, from_btensors
 from lfibids.physics.models import get_model
@@ -61,11 +63,12 @@ class MultiFiberModel:
         device: str = "cpu",
         model_revision: int | None = None,
         echo_times: np.ndarray | float | None = None,
+        repair: bool = True,
     ) -> None:
         for value, choices in ((noise_model, NOISE_MODELS), (noise_estimator, NOISE_ESTIMATORS)):
             if value not in choices:
                 raise UsageError(f"{value!r} is not one of {', '.join(choices)}")
-        self.gtab = gtab
+        self.gtab, self._repair = gtab, repair
         bvals, bvecs, shapes, echoes = _table(gtab, echo_times)
         self._protocol = Protocol.from_table(
             bvals, bvecs, b0_threshold=b0_threshold, shapes=shapes, echoes=echoes
@@ -97,9 +100,18 @@ class MultiFiberModel:
         if mask.shape != data.shape[:-1] or not mask.any():
             raise DataError(f"the mask must have the shape {data.shape[:-1]} and select a voxel")
         signal = data[mask].astype(np.float32, copy=False)
-        noise = estimate_noise(
+        repair = repair_scan(
             self._model,
             self._protocol,
+            signal,
+            np.atleast_1d(mask),
+            correct=self._repair,
+            threads=self._threads,
+        )
+        protocol, signal = repair.protocol, repair.signal
+        noise = estimate_noise(
+            self._model,
+            protocol,
             signal,
             np.atleast_1d(mask),
             sigma=None if sigma is None else np.broadcast_to(sigma, mask.shape)[mask],
@@ -107,26 +119,34 @@ class MultiFiberModel:
             noise_model=self._noise_model,
             threads=self._threads,
         )
+        for note in (notes := repair.notes + noise.notes):
+            logging.getLogger(__name__).warning("%s", note)
         trained = self._store.obtain(
-            self._model, self._protocol, effort=self._effort, threads=self._threads
+            self._model, protocol, effort=self._effort, threads=self._threads
         )
-        stages = Stages(trained.networks, self._protocol, noise.model == "rician", self._method)
-        voxels = noise.voxels | {"signal": signal}
+        stages = Stages(trained.networks, protocol, noise.model == "rician", self._method)
+        voxels = noise.voxels | {"signal": signal, "damage": repair.damage}
         if grad_dev is not None:
             if np.shape(grad_dev) != (*mask.shape, 9):
                 raise DataError(f"grad_dev must have the shape {(*mask.shape, 9)}")
-            correct = Nonlinearity(self._protocol, prior_basis(self._model, self._protocol))
+            correct = Nonlinearity(protocol, prior_basis(self._model, protocol))
             given = {"deviation": deviations(np.asarray(grad_dev, np.float32)[mask])}
             voxels |= map_batches(correct, voxels | given, threads=self._threads)
         voxels = stages.run(voxels, threads=self._threads)
-        return MultiFiberFit(stages, voxels, mask, self._threads)
+        fit = MultiFiberFit(stages, voxels, mask, self._threads)
+        fit.volumes, fit.warnings = {k: np.array(x) for k, x in repair.volumes.items()}, notes
+        return fit
 
 
 class MultiFiberFit(Mapping[str, np.ndarray]):
     """What `MultiFiberModel.fit` returns: the command's maps, as `fit["dir"]` or `fit["da_mean"]`.
 
     Directions are in the frame of the gradient table. `noise_model` is the one that was used.
+    `volumes` says what was done to each volume, and `warnings` what was wrong with the scan.
     """
+
+    volumes: dict[str, np.ndarray]
+    warnings: list[str]
 
     def __init__(self, stages: Stages, voxels: Arrays, mask: np.ndarray, threads: int) -> None:
         self._stages, self._voxels, self._mask, self._threads = stages, voxels, mask, threads

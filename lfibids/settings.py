@@ -55,6 +55,7 @@ class Noise:
     estimator: str = "residual"
     model: str = "auto"
     denoise: str = "none"
+    repair: bool = True
 
 
 @dataclass(frozen=True)

@@ -205,6 +205,11 @@ def _add_method_options(group: Any) -> None:
 
 def _add_noise_options(group: Any) -> None:
     group.add_argument(
+        "--no-repair",
+        action="store_true",
+        help="warn of changes of gain and of blank or outlying volumes and slices, but leave them",
+    )
+    group.add_argument(
         "--noise-sigma",
         type=_file_or_number(1e-30),
         metavar="NUMBER|IMAGE",

@@ -40,7 +40,13 @@ def plan_run(options: argparse.Namespace, subjects: int, inputs: list[Path]) -> 
     settings = Settings(
         Method(options.samples, options.bootstrap, options.hdr_level, options.random_seed),
         Selection(options.b0_threshold, tuple(options.shells), options.bvalue_scaling),
-        Noise(options.noise_sigma, options.noise_estimator, options.noise_model, options.denoise),
+        Noise(
+            options.noise_sigma,
+            options.noise_estimator,
+            options.noise_model,
+            options.denoise,
+            not options.no_repair,
+        ),
         Training(
             options.model, options.prior, folders, options.training_effort, options.model_revision
         ),

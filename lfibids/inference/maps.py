@@ -22,7 +22,8 @@ def assemble_maps(model: Model, voxels: Arrays) -> Arrays:
     usable = voxels["noise_flags"] & UNUSABLE == 0
     absent = np.arange(MAX_FIBERS) >= count[:, None]
     poor = voxels["poor_fit"] & usable
-    maps = {"nfibers": count, "flags": (voxels["noise_flags"] + poor * POOR_FIT).astype(np.uint8)}
+    flags = voxels["noise_flags"] | poor * POOR_FIT | voxels.get("damage", 0) * usable
+    maps = {"nfibers": count, "flags": flags.astype(np.uint8)}
     maps["nfibers_prob"] = np.where(usable[:, None], voxels["count_probability"], np.nan)
     maps |= {name: np.where(usable, voxels[name], np.nan) for name in ("s0", "sigma", "misfit")}
 

@@ -13,6 +13,7 @@ from lfibids.interfaces.loading import LoadDwi
 from lfibids.interfaces.networks import ObtainNetworks
 from lfibids.interfaces.noise import Denoise, EstimateNoise
 from lfibids.interfaces.nonlinearity import CorrectGradients
+from lfibids.interfaces.repair import RepairScan
 from lfibids.interfaces.stages import (
     Bootstrap,
     Demix,
@@ -36,6 +37,7 @@ __all__ = [
     "LoadDwi",
     "ObtainNetworks",
     "RefineFibers",
+    "RepairScan",
     "SamplePosterior",
     "load_arrays",
 ]

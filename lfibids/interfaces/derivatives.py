@@ -12,12 +12,14 @@ from lfibids.inference.core.batches import Arrays, map_batches
 from lfibids.interfaces.base import Step
 from lfibids.interfaces.stages import StageInputs, stages_of
 from lfibids.io.formats.array_files import load_arrays
+from lfibids.io.formats.bids_tables import write_tsv
 from lfibids.io.formats.fixels import write_fixels
 from lfibids.io.formats.nifti_writer import NiftiWriter
 from lfibids.io.inputs.record import Record
 from lfibids.io.inputs.scans import Scan
 from lfibids.io.outputs.derivatives import FitFiles, write_maps, write_mask
 from lfibids.io.outputs.sidecars import provenance
+from lfibids.io.outputs.tables import VOLUME_COLUMNS
 from lfibids.settings import Settings
 from lfibids.training.archive import load_networks
 
@@ -40,7 +42,7 @@ class Fit:
     def __init__(self, inputs: Any) -> None:
         record = Record.load(inputs.record)
         trained = load_networks(Path(inputs.networks), inputs.device)
-        self.threads, self.grid = inputs.num_threads, record.grid
+        self.threads, self.grid, self.record = inputs.num_threads, record.grid, record
         self.stages = stages_of(record, trained, inputs.settings.method)
         self.voxels = load_arrays(inputs.voxels, threads=self.threads)
         self.mask = record.mask(self.voxels["index"])
@@ -78,6 +80,9 @@ class WriteDerivatives(Output):
         write_mask(fit.files, writer, len(maps["flags"]), fit.shared["Sources"])
         written = write_maps(fit.files, writer, model, maps, fit.shared, fit.threads)
         write_fixels(fit.files.fixels, fit.grid, fit.mask, maps)
+        rows = zip(*fit.record.volumes.values(), strict=True)
+        named = (dict(zip(fit.record.volumes, row, strict=True)) for row in rows)
+        write_tsv(fit.files.path("volumes.tsv"), VOLUME_COLUMNS, named)
         # One parameter at a time: a brain's samples of them all would not fit in memory.
         for name in model.quantities if outputs.save_samples else ():
 

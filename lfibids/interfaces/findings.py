@@ -20,7 +20,7 @@ from lfibids.io.inputs import anatomy
 from lfibids.io.inputs.bundles import find_bundles, read_bundles
 from lfibids.io.outputs.derivatives import SUMMARY, write_maps
 from lfibids.io.outputs.sidecars import context_of
-from lfibids.io.outputs.tract_tables import PROFILE_COLUMNS
+from lfibids.io.outputs.tables import PROFILE_COLUMNS
 from lfibids.reports.summary import summarise
 from lfibids.tracts.geometry import align
 from lfibids.tracts.interpolation import resample_maps, trilinear_weights
@@ -46,6 +46,7 @@ class Summarise(Output):
     def write(self, fit: Fit) -> list[Path]:
         summary = summarise(fit.stages, fit.voxels, fit.maps, fit.threads)
         summary |= fit.shared | context_of(self.inputs.scan) | {"Methods": self.inputs.methods}
+        summary |= {"Volumes": fit.record.volumes, "OutlyingSlices": fit.record.slices}
         return [write_json(fit.files.path(SUMMARY), summary, indent=None)]
 
 

@@ -86,5 +86,6 @@ class LoadDwi(Step):
             )
         for note in notes:
             logger.warning("%s", note)
+        numbers = {"volume": np.flatnonzero(np.concatenate(acquisition.kept)).tolist()}
         arrays = {"signal": signal, "index": np.flatnonzero(mask).astype(np.uint32)}
-        self._pass_on(folder, arrays, Record(protocol, grid, notes))
+        self._pass_on(folder, arrays, Record(protocol, grid, notes, volumes=numbers))

@@ -56,6 +56,9 @@ class EstimateNoise(Step):
         logger.info("Median SNR at b=0 is %.0f. Noise is %s: %s", snr, noise.model, reason)
         if noise.gain > 1:
             logger.info("The data look denoised, so σ is %.2f times the residuals'", noise.gain)
+        for note in noise.notes:
+            logger.warning("%s", note)
+        record = replace(record, notes=record.notes + noise.notes)
         found = replace(record, noise_model=noise.model, noise_reason=reason, noise_gain=noise.gain)
         self._pass_on(folder, noise.voxels, found)
 
@@ -70,11 +73,16 @@ class Denoise(Step):
     input_spec = _DenoiseInputs
 
     def work(self, folder: Path) -> None:
-        mask = Record.load(self.inputs.record).mask(self._arrays(["index"])["index"])
+        record, arrays = Record.load(self.inputs.record), self._arrays(("signal", "index"))
+        mask = record.mask(arrays["index"])
         (box,) = find_objects(binary_dilation(mask, iterations=4).astype(np.uint8))
         inside = np.zeros_like(mask)
         inside[box] = True
         image = acquisition_of(self.inputs).read(inside, matched=mask)[0]
+        if (actions := np.array(record.volumes.get("action", "none"))).ndim:
+            gains = np.where(actions == "none", 1, record.volumes["gain"]).astype(np.float32)
+            image = (image / gains)[:, actions != "left out"]
+            image[mask[inside]] = arrays["signal"]
         with blaming(*self.inputs.dwi):
             signal = denoise(image.reshape(*mask[box].shape, -1), mask[box])
         self._pass_on(folder, {"signal": signal})

@@ -12,7 +12,7 @@ from lfibids.io.formats.bids_tables import read_tsv, write_tsv
 from lfibids.io.inputs.scans import parse_name
 from lfibids.io.outputs.derivatives import FitFiles
 from lfibids.io.outputs.summaries import read_summaries
-from lfibids.io.outputs.tract_tables import PROFILE_COLUMNS
+from lfibids.io.outputs.tables import PROFILE_COLUMNS
 from lfibids.reports.page import png, units, write_page
 from lfibids.reports.verdict import concerns
 from lfibids.tracts.geometry import NODES

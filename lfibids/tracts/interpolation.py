@@ -34,17 +34,21 @@ def trilinear_weights(known: np.ndarray, points: np.ndarray) -> tuple[csr_array,
     return matrix, inside
 
 
+def heaviest(matrix: csr_array) -> np.ndarray:
+    """The voxel that weighs most at each point of a matrix from `trilinear_weights`."""
+    columns, weights = matrix.indices.reshape(-1, 8), matrix.data.reshape(-1, 8)
+    return columns[np.arange(len(columns)), weights.argmax(1)]
+
+
 def resample_maps(maps: Arrays, mask: np.ndarray, points: np.ndarray) -> Arrays:
     """Masked maps at `points` within the mask. NaN never spreads, and counts are never averaged."""
     matrix, inside = trilinear_weights(mask, points)
-    heaviest = matrix.indices.reshape(-1, 8)[
-        np.arange(inside.sum()), matrix.data.reshape(-1, 8).argmax(1)
-    ]
+    nearest = heaviest(matrix)
     masked = map_coordinates(mask.astype(np.float32), points.T, order=1, mode="grid-constant")
     resampled = {}
     for name, values in maps.items():
         if values.dtype.kind != "f" or name.endswith("hdrmodes"):
-            resampled[name] = values[heaviest]
+            resampled[name] = values[nearest]
         else:
             weight = matrix @ np.isfinite(values).astype(np.float32)
             total = matrix @ np.nan_to_num(values)

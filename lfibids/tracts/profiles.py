@@ -12,7 +12,7 @@ from lfibids.inference.stages import Stages
 from lfibids.physics.model import MAX_FIBERS
 from lfibids.physics.sphere import axial_angle, unit
 from lfibids.tracts.geometry import most_central
-from lfibids.tracts.interpolation import trilinear_weights
+from lfibids.tracts.interpolation import heaviest, trilinear_weights
 
 MAX_ANGLE = 35.0  # degrees between the tangent and a fiber that may stand for the bundle
 SUMMARIES = ("mean", "hdrlow", "hdrhigh")
@@ -59,6 +59,8 @@ def infer_along(
         matrix[:, touched] @ voxels[key][usable[touched]] for key in ("signal", "sigma", "gain")
     )
     fitted = {"signal": signal} | judge_noise(stages.protocol, signal, sigma, gain)
+    if "damage" in voxels:
+        fitted["damage"] = voxels["damage"][usable[heaviest(matrix)]]
     fitted = stages.run(fitted, threads=threads)
     maps, rows = stages.maps(fitted), np.arange(len(signal))
 

@@ -80,7 +80,7 @@ def init_fit_wf(scan: Scan, output_dir: Path, settings: Settings, *, name: str =
 
 
 def init_noise_wf(scan: Scan, settings: Settings, *, name: str = "noise_wf") -> Any:
-    """Load and mask the scan, find its noise level, and apply the corrections asked for."""
+    """Load, mask and repair the scan, find its noise level, and apply further corrections."""
     workflow, noise = LiterateWorkflow(name=name), settings.noise
     workflow.__desc__ = describe_noise(scan, noise)
     series: dict[str, Any] = {
@@ -101,7 +101,10 @@ def init_noise_wf(scan: Scan, settings: Settings, *, name: str = "noise_wf") -> 
     )
     if noise.model == "auto" and scan.entities.get("part") == "real":
         estimate.inputs.trait_set(noise_model="gaussian", reason="the image is a real part")
-    steps = {"load": load, "estimate": estimate}
+    repair = interfaces.RepairScan(
+        **_model(settings), correct=noise.repair, source=series["dwi"][0]
+    )
+    steps = {"load": load, "repair": repair, "estimate": estimate}
     if noise.denoise == "mppca":
         # σ is measured first: denoising hides the noise that remains in the signal's own patterns.
         steps["denoise"] = interfaces.Denoise(**series)

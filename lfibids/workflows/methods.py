@@ -36,6 +36,11 @@ def methods_text(workflow: Any) -> str:
 
 def describe_noise(scan: Scan, noise: Noise) -> str:
     text = "" if scan.mask else "A brain mask was computed from the diffusion signal. "
+    if noise.repair:
+        text += (
+            "The series was checked for changes of gain and for outlying volumes and slices, and "
+            "any were corrected. "
+        )
     if noise.sigma is not None:
         text += "The noise level was supplied. "
     elif noise.estimator == "b0":

@@ -30,6 +30,7 @@ ARRAYS = {
         signal=("volume", "image", "the measurements"),
         index=("", "", "each voxel's flat C-order place in the grid"),
     ),
+    **_made_by("RepairScan", damage=("", "", "the flag bits of saturated or much-replaced voxels")),
     **_made_by(
         "EstimateNoise",
         reference=("", "image", "the mean b=0 signal; 1 in an unusable voxel"),

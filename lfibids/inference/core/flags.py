@@ -7,11 +7,12 @@ from lfibids.physics.protocol import Protocol
 from lfibids.physics.rician import rician_mean, variance_from_mean
 
 NOISE_RANGE = (1 / 200, 1 / 3)  # the σ/S0 that the networks are trained for
-UNUSABLE, NOISE_OUT_OF_RANGE, POOR_FIT = 1, 2, 4
+UNUSABLE, NOISE_OUT_OF_RANGE, POOR_FIT, SATURATED = 1, 2, 4, 8
 MEANINGS = {
     UNUSABLE: "unusable signal",
     NOISE_OUT_OF_RANGE: "noise outside the trained range",
     POOR_FIT: "poor fit",
+    SATURATED: "saturated signal",
 }
 
 _MAX_MISFIT = 1.6
@@ -73,4 +74,4 @@ def residual_share(gain: np.ndarray, volumes: int) -> np.ndarray:
 
 def doubtful(voxels: Arrays) -> np.ndarray:
     """Where the model or the training does not hold, so that no interval can be trusted."""
-    return voxels["poor_fit"] | voxels["too_noisy"]
+    return voxels["poor_fit"] | voxels["too_noisy"] | (voxels.get("damage", 0) > 0)

@@ -13,18 +13,21 @@ from lfibids.physics.rician import variance_from_mean
 
 _LEAK = 0.05  # the share of σ² that tissue signal may add to a mode that counts as noise
 _FEWEST_MODES, _MOST_MODES = 8, 32
+_SHARP = 1.7  # times the expected power, in the patterns between signal and noise
 _SPIKE = 16.0  # a squared residual, in variances
 _POOLING_VOXELS = 1.5
 
 
 def residual_variances(
-    protocol: Protocol, fit: HarmonicFit, signal: np.ndarray, gain: float
+    protocol: Protocol, fit: HarmonicFit, signal: np.ndarray, gain: float, *, wary: bool = False
 ) -> Arrays:
     """Each voxel's own σ² under both noise models, and its count of signals at or below zero.
 
     σ comes from patterns over the diffusion-weighted volumes that no tissue can produce. So it
     needs no repeated b=0 volume, whose spread holds drift and pulsation, and no independence
     between voxels, which interpolation destroys. `gain` restores what a denoiser hid.
+
+    With `wary`, a voxel that is far sharper than the prior's is measured on the finest patterns.
     """
     reference, usable = screen(protocol, signal)
     relative = np.where(usable[:, None], signal[:, protocol.weighted], 0) / reference[:, None]
@@ -33,6 +36,12 @@ def residual_variances(
     variance = (amplitudes[:, volumes // 2 :] ** 2).mean(1)
     for _ in range(2):
         first = np.searchsorted(-fit.power, -_LEAK * variance).clip(6, volumes - _FEWEST_MODES)
+        if wary:
+            border = (fit.power < 30 * variance[:, None]) & (index < first[:, None])
+            excess = amplitudes**2 - _SHARP * (fit.power + variance[:, None])
+            first = np.where(
+                (border * excess).sum(1) > 0, np.maximum(first, volumes - _MOST_MODES), first
+            )
         quiet = (index >= first[:, None]).astype(np.float32)
         amplitudes = _without_spike(amplitudes, quiet, fit.modes)
         # Denoising empties the finest patterns most, so take those nearest to the signal's own.

@@ -21,6 +21,10 @@ class Record:
     noise_model: str = ""
     noise_reason: str = ""
     noise_gain: float = 1.0
+    volumes: dict[str, list] = field(
+        default_factory=dict
+    )  # a table's columns: `volume`, and what was done
+    slices: list = field(default_factory=list)  # the outlying ones' axis, level and volume
 
     def save(self, path: Path) -> Path:
         return write_text(path, json.dumps(asdict(self), default=np.ndarray.tolist))

@@ -15,7 +15,14 @@ BIDS_VERSION = "1.10.0"
 
 # The validator takes a folder's pattern only without a trailing slash.
 _IGNORED = (
-    *("*_dwimap.*", "*_fixels", "*_summary.json", "*_tractography.tck", "*_bundle-*"),
+    *(
+        "*_dwimap.*",
+        "*_fixels",
+        "*_summary.json",
+        "*_tractography.tck",
+        "*_bundle-*",
+        "*_volumes.*",
+    ),
     *("*.html", "group_*", "logs", "networks"),
 )
 

@@ -74,6 +74,7 @@ def provenance(scan: Scan, record: Record, trained: Trained, settings: Settings)
         "NoiseSigma": sigma,
         "NoiseGain": round(record.noise_gain, 3),
         "Denoise": noise.denoise,
+        "Repair": noise.repair,
         "B0Threshold": settings.selection.b0_threshold,
         "BValueScaling": settings.selection.bvalue_scaling,
         "GradientFrames": [series.frame for series in scan.series],

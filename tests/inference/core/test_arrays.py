@@ -41,6 +41,7 @@ def test_each_interface_makes_what_is_declared_for_it(phantom, tmp_path, model):
 
     dwi, bval, bvec = files_of(phantom)
     check("LoadDwi", dwi=dwi, bval=bval, bvec=bvec, mask=phantom / MASK)
+    check("RepairScan", model=model)
     check("EstimateNoise", model=model)
     networks = run("ObtainNetworks", record=chain["record"], model=model)
     for name in CHAIN:

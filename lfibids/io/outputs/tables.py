@@ -1,4 +1,4 @@
-"""The tables of values along bundles."""
+"""The columns of a fit's tables."""
 
 PROFILE_COLUMNS = {
     "bundle": "The bundle's name",
@@ -11,4 +11,13 @@ PROFILE_COLUMNS = {
     "streamlines": "How many streamlines have a trusted fiber along them here",
     "voxels": "How many different voxels the streamlines pass through here",
     **{axis: f"The node's mean {axis} in scanner RAS, in mm" for axis in "xyz"},
+}
+
+
+VOLUME_COLUMNS = {
+    "volume": "Its place in the input, from 0; merged series count on",
+    "b": "Its b-value, in s/mm^2",
+    "gain": "Its gain over the series' typical one, where a step or a drift was found",
+    "outliers": "The share of the voxels in which it is blank or in an outlying slice",
+    "action": "What was done: none, scaled, slices replaced (and scaled), or left out",
 }
