@@ -5,7 +5,7 @@ RUN /src/scripts/install-image.sh && rm -rf /src
 
 ENV PATH=/opt/lfibids/bin:$PATH \
     LFIBIDS_COMPILED=/opt/lfibids/compiled \
-    TEMPLATEFLOW_HOME=/opt/templateflow \
+    LFIBIDS_TEMPLATEFLOW=/opt/templateflow \
     TEMPLATEFLOW_AUTOUPDATE=0 \
     PYTHONNOUSERSITE=1
 

@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint generated networks test-slurm test-packages test-image
+.PHONY: demo test lint generated networks test-slurm test-packages test-lowest test-image
 
 demo: .venv/installed
 	$(BIN)/lfibids-phantom demo/bids
@@ -17,12 +17,15 @@ lint: .venv/installed
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-logo
 
-# These three are slow or need root, so `make test` leaves them out.
+# These are slow or need root, so `make test` leaves them out.
 test-slurm: .venv/installed
 	PATH="$(CURDIR)/$(BIN):$$PATH" scripts/with-slurm.sh $(BIN)/pytest -m slurm
 
 test-packages: .venv/installed
 	PYTHON=$(PYTHON) scripts/test-packages.sh
+
+test-lowest:
+	PYTHON=$(PYTHON) scripts/test-lowest.sh
 
 test-image:
 	scripts/test-image.sh

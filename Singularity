@@ -15,7 +15,7 @@ From: debian:12.11-slim
 %environment
     export PATH=/opt/lfibids/bin:$PATH
     export LFIBIDS_COMPILED=/opt/lfibids/compiled
-    export TEMPLATEFLOW_HOME=/opt/templateflow
+    export LFIBIDS_TEMPLATEFLOW=/opt/templateflow
     export TEMPLATEFLOW_AUTOUPDATE=0
     export PYTHONNOUSERSITE=1
 

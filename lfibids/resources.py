@@ -19,7 +19,7 @@ def available_cpus(cgroup: Path = _CGROUP) -> int:
         if len(quota) == 2:
             limits.append(math.ceil(quota[0] / quota[1]))
     limits += _variable("SLURM_CPUS_PER_TASK") or _variable("SLURM_CPUS_ON_NODE")
-    return min(limits + _variable("NSLOTS") + _variable("NCPUS"))
+    return min(limits + _variable("NSLOTS") + _variable("NCPUS") + _variable("PBS_NP"))
 
 
 def available_memory(cgroup: Path = _CGROUP) -> int:

@@ -77,7 +77,6 @@ def boutiques() -> str:
         "error-codes": [{"code": code, "description": text} for code, text in _EXIT_CODES.items()],
         "suggested-resources": {"cpu-cores": 2, "ram": 6},
         "tags": {"domain": ["neuroinformatics", "dmri"], "application-type": "bids"},
-        "custom": {"BIDSAppSpecVersion": "0.1.0"},
     }
     return json.dumps(descriptor, indent=2) + "\n"
 

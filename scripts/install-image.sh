@@ -12,7 +12,7 @@ apt-get install -y -qq --no-install-recommends ca-certificates python3 python3-v
 rm -rf /var/lib/apt/lists/*
 
 python3 -m venv "$prefix"
-"$source/scripts/install-torch.sh" "$prefix/bin/python"
+"$source/scripts/install-torch.sh" "$prefix/bin/python" --cpu-only
 pip install --quiet -c "$source/constraints.txt" "$source"
 cd /
 

@@ -17,7 +17,7 @@ for package in dist/*.whl dist/*.tar.gz "git+file://$checkout"; do
     env/bin/lfibids-phantom bids --size 16 --slices 1
     env/bin/lfibids bids out participant
     test -s out/sub-01.html
-    test ! -e "$LFIBIDS_HOME" # nothing was trained
+    test -z "$(find "$LFIBIDS_HOME" -name '*.npz')" # nothing was trained
     rm -rf env bids out
 done
 echo "All three packages work."

@@ -1,3 +1,4 @@
+import logging
 import os
 
 import pytest
@@ -24,6 +25,13 @@ def store(tmp_path_factory):
     """No test sees or fills the user's own store."""
     os.environ["LFIBIDS_HOME"] = str(folder := tmp_path_factory.mktemp("store"))
     return folder
+
+
+@pytest.fixture(autouse=True)
+def log():
+    """A command's log handler would outlive the stream that it was given."""
+    yield
+    logging.getLogger("lfibids").handlers.clear()
 
 
 @pytest.fixture(scope="session")

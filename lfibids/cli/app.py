@@ -34,6 +34,9 @@ def build_parser() -> Parser:
         help="the subjects to fit, with or without sub- (default: all)",
     )
     inputs.add_argument(
+        "--list-participants", action="store_true", help="print the subjects' labels, and stop"
+    )
+    inputs.add_argument(
         "--session-label",
         "--session-id",
         type=label("ses"),
@@ -94,14 +97,19 @@ def _run(options: argparse.Namespace) -> int:
         raise NothingMatchedError(
             f"{dataset.root} has no {wanted}. Check --participant-label and --input-type"
         )
+    if options.list_participants:
+        print(*labels, sep="\n")
+        return 0
     from lfibids.cli.planning import plan_run
+    from lfibids.io.outputs.dataset import link_to
     from lfibids.workflows.participants import run_participants
 
     run = plan_run(options, len(labels), [options.bids_dir, dataset.root])
+    link = link_to(options.output_dir, dataset.root)
 
     def find(subject: str) -> list[Any]:
         scans = dataset.scans(subject, options.session_label, filters)
-        return [replace(scan, grad_dev=options.grad_dev or scan.grad_dev) for scan in scans]
+        return [replace(x, grad_dev=options.grad_dev or x.grad_dev, link=link) for x in scans]
 
     return run_participants(run, labels, find)
 

@@ -23,7 +23,9 @@ _OUTPUT = Path("output")
 
 
 def main() -> int:
-    code = run_command(Parser("main", str(__doc__)), _run, [])
+    parser = Parser("main", str(__doc__))
+    parser.add_argument("--nprocs", help="cores to use (default: those that the job was given)")
+    code = run_command(parser, _run, None)
     messages = [("error", f"lfibids exited with code {code}. The log gives the cause")] * bool(code)
     product: dict[str, Any] = {}
     if not code:
@@ -41,7 +43,7 @@ def main() -> int:
     return code
 
 
-def _run(_: argparse.Namespace) -> int:
+def _run(options: argparse.Namespace) -> int:
     config = read_json(Path("config.json"))
     if missing := [key for key in _FILES if not isinstance(config.get(key), str)]:
         raise DataError(
@@ -49,6 +51,7 @@ def _run(_: argparse.Namespace) -> int:
         )
     words = [f"--{key}={config[key]}" for key in _OPTIONS if config.get(key) not in (None, "")]
     words += [f"--{key}" for key in _SWITCHES if config.get(key) is True]
+    words += [f"--nprocs={options.nprocs}"] * bool(options.nprocs)
     return fit.main([*words, *(str(Path(config[key]).absolute()) for key in _FILES), str(_OUTPUT)])
 
 

@@ -12,7 +12,10 @@ def build_parser() -> Parser:
     parser.add_argument("dwi", type=path, metavar="DWI", help="the 4-D image")
     parser.add_argument("bval", type=path, metavar="BVAL", help="its b-values")
     parser.add_argument(
-        "bvec", type=path, metavar="BVEC", help="its vectors; give an MRtrix table as both files"
+        "bvec",
+        type=path,
+        metavar="BVEC",
+        help="its vectors; give an MRtrix table, or a .mif image that holds one, as both files",
     )
     parser.add_argument("output_dir", type=path, metavar="OUTPUT_DIR", help="where results go")
     inputs = parser.add_argument_group("input")
@@ -29,7 +32,8 @@ def build_parser() -> Parser:
         "--bvec-frame",
         choices=("auto", "fsl", "voxel", "scanner"),
         default="auto",
-        help="auto is voxel for QSIPrep's files, scanner for an MRtrix table, and otherwise fsl "
+        help="auto is scanner for an MRtrix table; else what a .b file beside the image shows; "
+        "else voxel for QSIPrep's files and fsl for others "
         "(default: %(default)s)",
     )
     add_encoding_options(inputs)

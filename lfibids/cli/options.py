@@ -239,7 +239,7 @@ def _add_output_options(group: Any) -> None:
         default=[],
         metavar="SPACE",
         help="also write the voxel-level maps in these TemplateFlow spaces, such as "
-        "MNI152NLin2009cAsym:res-2; a missing template is downloaded",
+        "MNI152NLin2009cAsym:res-2 or MNIInfant:cohort-1; a missing template is downloaded",
     )
     group.add_argument(
         "--tracts",
@@ -258,6 +258,11 @@ def _add_output_options(group: Any) -> None:
     )
     group.add_argument(
         "--tractography", action="store_true", help="track the whole brain deterministically"
+    )
+    group.add_argument(
+        "--overwrite",
+        action="store_true",
+        help="replace a fit of the same name that is of another image",
     )
     group.add_argument("--no-report", action="store_true", help="write no HTML report")
     group.add_argument(

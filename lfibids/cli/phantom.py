@@ -4,7 +4,7 @@ import argparse
 import logging
 
 from lfibids.cli.command import run_command
-from lfibids.cli.options import Parser, add_encoding_options, number, path
+from lfibids.cli.options import Parser, add_encoding_options, add_table_options, number, path
 from lfibids.cli.train import read_protocol
 from lfibids.errors import UsageError
 from lfibids.settings import MODEL_NAMES, NOISE_MODELS, Selection
@@ -41,6 +41,7 @@ def build_parser() -> Parser:
         "--bval", type=path, metavar="FILE", help="b-values (default: 60 at 1000 and 60 at 3000)"
     )
     parser.add_argument("--bvec", type=path, metavar="FILE", help="the vectors that go with --bval")
+    add_table_options(parser)
     add_encoding_options(parser)
     return parser
 
@@ -62,8 +63,9 @@ def _run(options: argparse.Namespace) -> int:
     from lfibids.physics.simulation import add_noise
     from lfibids.training.protocols import DEMO
 
+    selection = Selection(options.b0_threshold, tuple(options.shells), options.bvalue_scaling)
     protocol = (
-        read_protocol(options.bval, options.bvec, Selection(), options.bshape, options.echo_time)
+        read_protocol(options.bval, options.bvec, selection, options.bshape, options.echo_time)
         if options.bval
         else DEMO
     )

@@ -107,6 +107,7 @@ def plan_run(options: argparse.Namespace, subjects: int, inputs: list[Path]) -> 
         write_graph=options.write_graph,
         report=not options.no_report,
         verbosity=options.verbose,
+        overwrite=options.overwrite,
     )
 
 

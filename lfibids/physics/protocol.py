@@ -187,8 +187,7 @@ def _check(protocol: Protocol, b0_threshold: float) -> None:
     if (directional := protocol.directional.sum()) < MIN_WEIGHTED_VOLUMES:
         raise DataError(
             f"{directional} volumes are diffusion-weighted along a direction, and fibers cannot "
-            f"be told from noise with fewer than {MIN_WEIGHTED_VOLUMES}. Use a longer "
-            "series, or --merge-runs"
+            f"be told from noise with fewer than {MIN_WEIGHTED_VOLUMES}. Use a longer series"
         )
     if len(protocol.shell_sizes) - 1 > MAX_SHELLS:
         raise DataError(

@@ -12,7 +12,7 @@ from lfibids.physics.model import MAX_FIBERS
 from lfibids.physics.sphere import hemisphere, unit
 
 _MAX_TURN = 35.0  # degrees in a step of half a voxel
-_MIN_LENGTH = 10  # mm
+_LEAST_VOXELS = 5  # that a streamline runs through
 _WHITE_ZIN = 0.25
 
 
@@ -35,9 +35,10 @@ def track(
     from dipy.tracking.stopping_criterion import BinaryStoppingCriterion
     from dipy.tracking.tracker import eudx_tracking
 
-    # DIPY follows directions along the voxel axes, so it gets a grid with the same spacing and no
-    # rotation, and its streamlines are turned back.
-    plain = np.diag([*voxel_sizes(affine), 1])
+    # DIPY follows directions along the voxel axes, so it gets a grid with no rotation, and its
+    # streamlines are turned back. That grid is scaled to 2 mm, so that lengths suit any brain.
+    spacing = voxel_sizes(affine)
+    plain = np.diag([*(2 * spacing / np.median(spacing)), 1])
     turn = affine @ np.linalg.inv(plain)
     axes = unit(
         np.nan_to_num(maps["dir"].reshape(-1, MAX_FIBERS, 3)) @ np.linalg.inv(turn[:3, :3]).T
@@ -63,8 +64,8 @@ def track(
         pam=peaks,
         sphere=Sphere(xyz=vertices),
         max_angle=_MAX_TURN,
-        min_len=_MIN_LENGTH,
-        max_len=300,
+        min_len=2 * _LEAST_VOXELS,
+        max_len=4 * max(*mask.shape, 75),
         step_size=plain.diagonal()[:3].min() / 2,
         nbr_threads=threads,
     )

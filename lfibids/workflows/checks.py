@@ -7,11 +7,16 @@ from pathlib import Path
 
 import numpy as np
 
-from lfibids.errors import NothingMatchedError
+from lfibids.errors import DataError, NothingMatchedError
 from lfibids.io.formats.images import Grid, read_mask, read_sigma
 from lfibids.io.formats.text import blaming
-from lfibids.io.inputs.acquisition import is_b0_only, open_acquisition
-from lfibids.io.inputs.anatomy import find_tissues, find_transform, read_tissues, warp_points
+from lfibids.io.inputs.acquisition import open_acquisition, unfit_alone
+from lfibids.io.inputs.anatomy import (
+    find_tissues,
+    find_transform,
+    read_tissues,
+    warp_memory,
+)
 from lfibids.io.inputs.bundles import find_bundles, read_bundles
 from lfibids.io.inputs.encodings import unstated_shape
 from lfibids.io.inputs.grad_dev import open_grad_dev
@@ -34,19 +39,28 @@ _RAW = (
 
 def prepare_scans(scans: list[Scan], settings: Settings, *, merge: bool) -> list[Scan]:
     """The scans that can be fitted, merged if asked, with the warnings that they carry."""
+    faults = [unfit_alone(scan.series[0], settings.selection, merging=merge) for scan in scans]
+    if scans and all(faults):
+        if all("b=0 volumes alone" in str(fault) for fault in faults):
+            raise NothingMatchedError(
+                f"{scans[0].series[0].bval} has no b above {settings.selection.b0_threshold:g}, "
+                "and there is no other series. Check the file and --b0-threshold"
+            )
+        if len(scans) > 1:
+            remedy = "Check the tables" if merge else "If they belong together, use --merge-runs"
+            raise DataError(
+                f"{scans[0].series[0].dwi} cannot be fitted: {faults[0]}. Nor can the subject's "
+                f"other series. {remedy}"
+            )
+        faults = [None]  # opening it names the fault
     kept = []
-    for scan in scans:
-        if is_b0_only(scan.series[0], settings.selection):
-            logger.info("Skipping %s: it holds b=0 volumes alone", scan.series[0].dwi)
+    for scan, fault in zip(scans, faults, strict=True):
+        if fault:
+            logger.info("Skipping %s: %s", scan.series[0].dwi, fault)
         else:
             raw = (_RAW,) if scan.preprocessed is False else ()
             hints = tuple(filter(None, map(unstated_shape, scan.series)))
             kept.append(replace(scan, notes=scan.notes + raw + hints))
-    if scans and not kept:
-        raise NothingMatchedError(
-            f"{scans[0].series[0].bval} has no b above {settings.selection.b0_threshold:g}, "
-            "and there is no other series. Check the file and --b0-threshold"
-        )
     return merge_runs(kept) if merge else kept
 
 
@@ -77,12 +91,12 @@ def check_scan(scan: Scan, settings: Settings, *, read_through: bool) -> int:
     each = 4 * len(protocol) + 2600 + 924 * outputs.save_odf
     each += 6 * settings.method.samples * outputs.save_samples
     denoising = 40 * len(protocol) * min(cells, 3 * voxels) * (settings.noise.denoise == "mppca")
-    return (700 + 100 * settings.threads) * 2**20 + max(voxels * each, denoising) + 30 * cells
+    warping = max((warp_memory(find_transform(scan, x.name), x) for x in outputs.spaces), default=0)
+    largest = max(voxels * each + warping, denoising)
+    return (700 + 100 * settings.threads) * 2**20 + largest + 30 * cells
 
 
 def _check_findings(scan: Scan, outputs: Outputs, grid: Grid, mask: np.ndarray) -> None:
-    for space in outputs.spaces:
-        warp_points(find_transform(scan, space.name), np.zeros((1, 3)))
     if outputs.tractography and (tissues := find_tissues(scan)):
         read_tissues(tissues, grid)
     if outputs.tracts:

@@ -17,7 +17,7 @@ from nipype.pipeline.engine import Workflow
 
 from lfibids.errors import LfibidsError, NothingMatchedError, UsageError, explain
 from lfibids.io.inputs.scans import Scan
-from lfibids.io.outputs.dataset import write_citation
+from lfibids.io.outputs.dataset import refuse_to_replace, write_citation
 from lfibids.io.outputs.summaries import fitted_subjects
 from lfibids.locking import locked
 from lfibids.logs import start_logging
@@ -44,6 +44,7 @@ class Run:
     write_graph: bool = False
     report: bool = True
     verbosity: int = 0
+    overwrite: bool = False
 
 
 class _Subject(NamedTuple):
@@ -86,6 +87,8 @@ def _checked(
                 continue
             thorough = len(scans) > 1 or run.plugin is not None
             memory = max(check_scan(scan, run.settings, read_through=thorough) for scan in scans)
+            for scan in () if run.overwrite else scans:
+                refuse_to_replace(run.output, scan, run.settings.training.model)
             if memory > run.memory and not run.plugin:
                 raise UsageError(
                     f"{scans[0].series[0].dwi} needs about {memory / 2**30:.1f} GiB, and the job "

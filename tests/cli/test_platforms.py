@@ -25,6 +25,7 @@ from tests.datasets import (
     ROOT,
     assert_same_maps,
     command,
+    copied,
     files_of,
     make_phantom,
     read_sidecar,
@@ -90,6 +91,53 @@ def test_brainlife(phantom, clean, tmp_path):
         assert [message["type"] for message in product["brainlife"]] == [kind]
     assert product["meta"]["SNR"] == pytest.approx(30, rel=0.1)
     assert_same_maps(tmp_path / "output", clean, tolerance=0)
+
+
+def stand_in(folder, name, script):
+    (folder / name).write_text(f"#!/bin/sh\n{script}\n")
+    (folder / name).chmod(0o755)
+    return f"{folder}:{PATH}"
+
+
+def test_brainlife_passes_its_cores_on_and_reports_any_failure(tmp_path):
+    path = stand_in(tmp_path, "singularity", 'echo "$@"; exit 7')
+    done = call([ROOT / "main"], tmp_path, PATH=path, LFIBIDS_IMAGE="a.sif", PBS_NP="1")
+    assert done.stdout.split()[-2:] == ["--nprocs", "1"]
+    (message,) = json.loads((tmp_path / "product.json").read_text())["brainlife"]
+    assert (done.returncode, message["type"]) == (7, "error")
+
+    # A bare clone, whose only Python cannot make an environment.
+    stand_in(tmp_path, "python3", 'case "$*" in *version_info*) exit 0;; *) exit 3;; esac')
+    assert call([ROOT / "main"], tmp_path, PATH=path).returncode == 3
+    assert "could not be installed" in (tmp_path / "product.json").read_text()
+
+
+def test_the_array_script_finds_subjects_in_any_layout_or_fails(tmp_path):
+    for name in ("100", "200"):
+        (tmp_path / "hcp" / name / "T1w" / "Diffusion").mkdir(parents=True)
+    script = ["bash", ROOT / "workflows/slurm-array.sbatch", tmp_path / "hcp", tmp_path / "out"]
+    done = call([*script, "--input-type", "hcpya"], tmp_path, SLURM_ARRAY_TASK_ID="1")
+    assert "200/T1w/Diffusion/data.nii.gz does not exist" in done.stderr
+    assert (
+        call([*script, "--input-type", "ukb"], tmp_path, SLURM_ARRAY_TASK_ID="0").returncode == 18
+    )
+
+
+def test_the_images_script_fails_rather_than_take_cuda(tmp_path):
+    stand_in(tmp_path, "python", 'echo "$@"; case "$*" in *pip\\>*) exit 0;; *) exit 1;; esac')
+    done = call([ROOT / "scripts/install-torch.sh", tmp_path / "python", "--cpu-only"], tmp_path)
+    _, upgrade, *attempts = done.stdout.splitlines()
+    assert (done.returncode, "pip>=" in upgrade) == (1, True)
+    assert all("cpu" in attempt for attempt in attempts)
+
+
+def test_the_validator_accepts_a_fit_in_a_space_that_it_does_not_know(phantom, tmp_path):
+    bids = copied(phantom, tmp_path)
+    for path in bids.glob("sub-01/dwi/*"):
+        path.rename(path.with_name(path.name.replace("_desc", "_space-ACPC_desc")))
+    assert run(bids, tmp_path / "out", *QUICK) == 0
+    done = call(["bids-validator-deno", tmp_path / "out"], tmp_path, HOME=str(tmp_path))
+    assert done.returncode == 0, done.stdout
 
 
 def test_the_validator_accepts_the_output_and_the_phantom(everything, phantom, tmp_path):

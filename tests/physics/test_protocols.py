@@ -89,13 +89,15 @@ def test_another_protocol_is_told_apart(other):
 def test_the_example_priors_are_filled_by_their_draws(path):
     model = get_model("smwatson", read_prior(path))
     assert model.prior != Prior()
-    drawn = model.parameters(1, model.draw(np.random.default_rng(0), 1, 5000))
+    drawn = model.draw_parameters(np.random.default_rng(0), 1, 5000)
     for name in ("da", "depar", "odi"):
         np.testing.assert_allclose(
-            [drawn[name].min(), drawn[name].max()], getattr(model.prior, name), atol=0.01
+            [drawn[name][:, 0].min(), drawn[name][:, 0].max()],
+            getattr(model.prior, name),
+            atol=0.01,
         )
-    three = model.parameters(3, model.draw(np.random.default_rng(0), 3, 5000))
-    assert three["awf"].max() <= model.prior.awf[1]
+    three = model.draw_parameters(np.random.default_rng(0), 3, 5000)
+    assert three["awf"][:, :3].max() <= model.prior.awf[1]
 
 
 @pytest.mark.parametrize(

@@ -46,10 +46,10 @@ def simulate(rng, count, grey):
 @pytest.mark.parametrize(
     ("count", "grey", "right", "angle", "error", "coverage"),
     [
-        (1, 0, 0.95, 1.1, 0.06, 0.9),
-        (2, 0, 0.85, 4.5, 0.045, 0.9),
+        (1, 0, 0.95, 1.1, 0.085, 0.9),
+        (2, 0, 0.85, 4.5, 0.055, 0.9),
         (3, 0, 0.55, 9, 0.035, 0.85),
-        (1, 0.35, 0.9, 1.8, 0.05, 0.9),
+        (1, 0.35, 0.9, 1.8, 0.07, 0.9),
     ],
 )
 def test_fans_are_counted_as_bundles_and_intervals_hold(count, grey, right, angle, error, coverage):

@@ -210,7 +210,7 @@ def _doubts(step: Step, protocol: Protocol, names: np.ndarray) -> str:
         text += (
             f". THE STEP'S PLACE IS IN DOUBT: it could lie as early as volume {names[first]} or as "
             f"late as {names[last]}. If no run starts at {names[step.volume]}, the maps are wrong: "
-            "give the runs as separate series, with --merge-runs"
+            "keep the runs apart in a BIDS dataset, and let `lfibids` merge them"
         )
     if np.isfinite(step.in_fluid):
         text += (

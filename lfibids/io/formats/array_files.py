@@ -2,7 +2,9 @@
 
 from collections.abc import Collection, Iterable, Mapping
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from isal import igzip
@@ -11,6 +13,7 @@ from lfibids.atomic import atomically
 
 # These are large, dense and often read, so they stay uncompressed and are mapped into memory.
 _MAPPED = ("signal", "scores")
+_CHUNK = 2**20
 
 
 def save_arrays(folder: Path, arrays: Mapping[str, np.ndarray], threads: int = 1) -> list[Path]:
@@ -37,11 +40,24 @@ def load_arrays(
     paths = {Path(file).name.split(".")[0]: Path(file) for file in files}
     paths = {name: path for name, path in paths.items() if names is None or name in names}
 
-    def load(path: Path) -> np.ndarray:
-        if path.suffix == ".npy":
-            return np.load(path, mmap_mode="r")
-        with igzip.open(path, "rb") as file:
-            return np.lib.format.read_array(file)
+    # NumPy parses a header with `ast`, which two threads cannot do at once on Python 3.11.
+    arrays, unread = {}, []
+    with ExitStack() as stack:
+        for name, path in paths.items():
+            if path.suffix == ".npy":
+                arrays[name] = np.load(path, mmap_mode="r")
+                continue
+            file = stack.enter_context(igzip.open(path, "rb"))
+            np.lib.format.read_magic(file)
+            shape, _, dtype = np.lib.format.read_array_header_1_0(file)
+            arrays[name] = np.empty(shape, dtype)
+            unread.append((file, arrays[name].reshape(-1).view(np.uint8)))
+        with ThreadPoolExecutor(threads) as pool:
+            list(pool.map(lambda job: _fill(*job), unread))
+    return arrays
 
-    with ThreadPoolExecutor(threads) as pool:
-        return dict(zip(paths, pool.map(load, paths.values()), strict=True))
+
+def _fill(file: Any, space: np.ndarray) -> None:
+    for start in range(0, len(space), _CHUNK):
+        part = space[start : start + _CHUNK]
+        part[:] = np.frombuffer(file.read(len(part)), np.uint8)

@@ -7,13 +7,16 @@ from typing import NamedTuple
 import numpy as np
 
 from lfibids.errors import DataError
+from lfibids.io.formats.images import MAX_VOLUMES, read_embedded_table
+from lfibids.io.formats.mif import is_mif
 from lfibids.io.formats.number_rows import read_table
 from lfibids.io.formats.text import blaming
 from lfibids.physics.encoding import checked_echoes, checked_shapes
 from lfibids.physics.protocol import SHAPE_TOLERANCE, UNWEIGHTED, find_shells
 from lfibids.physics.sphere import unit
+from lfibids.settings import B0_THRESHOLD
 
-MAX_VOLUMES = 1500
+_HARMLESS = 0.05  # by which a weighted volume's vector may miss unit length, as rounding leaves it
 
 
 class Table(NamedTuple):
@@ -37,8 +40,12 @@ def read_gradients(
     bshape: Path | float | None = None,
     echo_time: Path | float | None = None,
 ) -> Table:
-    """A bval and a bvec file. An MRtrix table of x, y, z and b may be given as both."""
-    vectors = read_table(bvec)
+    """A bval and a bvec file. An MRtrix table, or an image that holds one, may be both."""
+    vectors = read_embedded_table(bvec) if is_mif(bvec) else read_table(bvec)
+    if is_mif(bval) and bval != bvec:
+        raise DataError(
+            f"{bval} is an image. To use the table in its header, give it as both files"
+        )
     if bval == bvec:
         if vectors.shape[1] != 4:
             raise DataError(f"{bvec} must have four columns: x, y, z and b. Export it again")
@@ -76,6 +83,8 @@ def read_gradients(
     bvecs = np.where(known[:, None], bvecs, 0)
     lengths = np.linalg.norm(bvecs, axis=1)
     bvals = _scaled(bvec, bvals, lengths, scaling, notes)
+    if scaling == "yes":
+        bvals = np.where(known & (lengths <= 1e-4), 0, bvals)
     return Table(bvals, unit(bvecs) * (lengths > 1e-4)[:, None], notes, shapes, echoes)
 
 
@@ -117,6 +126,7 @@ def _scaled(
 ) -> np.ndarray:
     """Some scanners write one b-value and make their shells by shortening the vectors."""
     real = lengths > 1e-4
+    real &= (bvals > B0_THRESHOLD) | (bvals == bvals.max())  # the vectors of b=0 can be anything
     if np.abs(lengths[real] - 1).max(initial=0) < 0.02:
         return bvals
     scaled = np.where(real, bvals * lengths**2, bvals)
@@ -131,5 +141,6 @@ def _scaled(
             "shells. Say whether b is to be multiplied by the squared length: --bvalue-scaling "
             "yes or no"
         )
-    notes.append(f"{path.name}: vectors were scaled to unit length, and b-values kept as given")
+    if np.abs(lengths[real] - 1).max() > _HARMLESS:
+        notes.append(f"{path.name}: vectors were scaled to unit length, and b-values kept as given")
     return bvals

@@ -1,4 +1,4 @@
-"""Reading images: any form that nibabel reads, checked from the header first."""
+"""Reading images: MRtrix's and any that nibabel reads, checked from the header first."""
 
 import zlib
 from collections.abc import Iterator
@@ -10,16 +10,27 @@ from typing import Any
 import nibabel as nib
 import numpy as np
 from isal import igzip, isal_zlib
+from nibabel.affines import voxel_sizes
 from nibabel.arrayproxy import ArrayProxy
 from nibabel.filebasedimages import ImageFileError
 from nibabel.spatialimages import HeaderDataError
 from scipy.ndimage import affine_transform
 
 from lfibids.errors import DataError
-from lfibids.io.formats.gradients import MAX_VOLUMES
-from lfibids.io.formats.text import require_file
+from lfibids.io.formats.mif import MifImage, is_mif
+from lfibids.io.formats.text import beside, require_file
 
 MAX_GRID_VOXELS = 512**3
+MAX_VOLUMES = 1500
+_FOREIGN = {
+    "an NRRD image": (".nrrd", ".nhdr"),
+    "a DICOM file": (".dcm", ".ima", ".dicom"),
+    "a MetaImage": (".mha", ".mhd"),
+    "an MRtrix header with its data apart": (".mih",),
+    "a DSI Studio file": (".src.gz", ".fib.gz", ".src", ".fib", ".sz", ".fz"),
+    "a MATLAB, NumPy or HDF5 file": (".mat", ".npy", ".npz", ".h5"),
+    "an archive": (".zip", ".tar", ".tar.gz", ".tgz"),
+}
 _BEST_COMPRESSION = 1100  # DEFLATE cannot exceed 1032 to 1
 _UNREADABLE: tuple[Any, ...] = (
     *(ImageFileError, HeaderDataError, EOFError, OSError, ValueError, AttributeError),
@@ -36,7 +47,8 @@ class Grid:
     code: int = 1
 
     def matches(self, other: "Grid") -> bool:
-        return self.shape == other.shape and np.allclose(self.affine, other.affine, atol=2e-3)
+        close = np.allclose(self.affine, other.affine, atol=1e-3 * voxel_sizes(self.affine).min())
+        return self.shape == other.shape and close
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,7 +64,8 @@ class Image:
     def read(self) -> Iterator[np.ndarray]:
         """Each volume as float32, one at a time, so that a large series never sits in memory."""
         with _decoding(self.path), ExitStack() as stack:
-            data, stream = self._image.dataobj, None
+            image, stream = self._image, None
+            data = image.values() if isinstance(image, MifImage) else image.dataobj
             if isinstance(data, ArrayProxy):
                 if self.path.name.lower().endswith(".nii.gz"):
                     stream = stack.enter_context(igzip.open(self.path, "rb"))
@@ -65,6 +78,8 @@ class Image:
                 volume = data[..., index]
                 with np.errstate(over="ignore"):
                     volume = np.abs(volume) if np.iscomplexobj(volume) else volume
+                    if isinstance(image, MifImage):
+                        volume = np.asfortranarray(volume, np.float32) * image.slope + image.inter
                     volume = volume.astype(np.float32, copy=False)
                 yield volume
             if stream:
@@ -86,8 +101,9 @@ class Image:
 
 def open_image(path: Path) -> Image:
     require_file(path)
+    _refuse_foreign(path)
     with _decoding(path):
-        image: Any = nib.load(path)
+        image: Any = MifImage(path) if is_mif(path) else nib.load(path)
         dtype, affine = image.get_data_dtype(), np.array(image.affine, float)
     x, y, z, *rest = (*map(int, image.shape), 1, 1)
     volumes = int(np.prod(rest, dtype=object))
@@ -100,8 +116,9 @@ def open_image(path: Path) -> Image:
             f"{path} has the shape {image.shape}, and the limits are {MAX_GRID_VOXELS:,} voxels "
             f"and {MAX_VOLUMES:,} volumes. Crop or split it"
         )
-    ratio = {".nii": 1, ".gz": _BEST_COMPRESSION}.get(path.suffix.lower())
-    if ratio and x * y * z * volumes * dtype.itemsize > ratio * path.stat().st_size:
+    ratio = {".nii": 1, ".mif": 1, ".gz": _BEST_COMPRESSION}.get(path.suffix.lower())
+    stored = image.stored_bytes if is_mif(path) else x * y * z * volumes * dtype.itemsize
+    if ratio and stored > ratio * path.stat().st_size:
         raise DataError(
             f"{path} is truncated: its header promises more data. Copy or fetch it again"
         )
@@ -157,8 +174,33 @@ def read_masked(image: Image, mask: np.ndarray, volumes: np.ndarray, out: np.nda
             block, done = [], done + len(block)
 
 
+def read_embedded_table(path: Path) -> np.ndarray:
+    """(volume, 4) the table in an MRtrix image's header."""
+    require_file(path)
+    with _decoding(path):
+        if "dw_scheme" in (image := MifImage(path)).header:
+            return image.rows("dw_scheme")
+    raise DataError(f"{path} has no gradient table in its header. Give its bval and bvec files")
+
+
+def _refuse_foreign(path: Path) -> None:
+    with path.open("rb") as file:
+        start = file.read(132)
+    name = path.name.lower() + ".dcm" * (start[128:] == b"DICM") + ".nrrd" * (start[:4] == b"NRRD")
+    for kind, endings in _FOREIGN.items():
+        if name.endswith(endings):
+            raise DataError(
+                f"{path} is {kind}, which lfibids does not read. Convert it to NIfTI or .mif, for "
+                "instance with dcm2niix or mrconvert"
+            )
+
+
 def _space(path: Path, image: Any, notes: list[str]) -> int:
+    unoriented = f"{path.name} has no orientation in its header, so left and right are a guess"
     if not isinstance(image.header, nib.Nifti1Header):
+        # Analyze has none, unless SPM left a .mat file beside it.
+        analyze = isinstance(image.header, nib.AnalyzeHeader) and not beside(".mat", path)
+        notes += [unoriented] * (analyze or (is_mif(path) and "transform" not in image.header))
         return 1
     with _decoding(path):
         sform, sform_code = image.header.get_sform(coded=True)
@@ -169,7 +211,7 @@ def _space(path: Path, image: Any, notes: list[str]) -> int:
             "other, for instance with fslorient -copysform2qform"
         )
     if not (sform_code or qform_code):
-        notes.append(f"{path.name} has no orientation in its header, so left and right are a guess")
+        notes.append(unoriented)
     return int(sform_code or qform_code or 2)
 
 

@@ -1,5 +1,6 @@
 """Reading and writing streamlines."""
 
+import tempfile
 import zipfile
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -13,7 +14,7 @@ from nibabel.streamlines.tractogram_file import HeaderError
 from lfibids.atomic import atomically
 from lfibids.errors import DataError
 from lfibids.io.formats.images import Grid
-from lfibids.io.formats.text import require_file
+from lfibids.io.formats.text import beside, read_json, require_file
 
 EXTENSIONS = (".tck", ".trk", ".trx", ".tck.gz", ".trk.gz")
 
@@ -46,10 +47,13 @@ def write_trx(
     trx.close()
 
 
-def _numbered(title: str, tractogram: Any) -> dict[str, np.ndarray]:
-    """One bundle, unless the streamlines carry pyAFQ's `bundle` numbers."""
+def _numbered(path: Path, title: str, tractogram: Any) -> dict[str, np.ndarray]:
+    """One bundle, unless the streamlines carry pyAFQ's `bundle` numbers. A sidecar names them."""
     given = tractogram.data_per_streamline
     numbers = np.ravel(given["bundle"]) if "bundle" in given else np.zeros(len(tractogram))
+    sidecar = beside(".json", path) if "bundle" in given else None
+    if isinstance(names := read_json(sidecar).get("bundle_ids") if sidecar else None, dict):
+        return {name: np.flatnonzero(numbers == number) for name, number in names.items()}
     if len(levels := np.unique(numbers)) < 2:
         return {title: np.arange(len(numbers))}
     return {f"{title}{level:g}": np.flatnonzero(numbers == level) for level in levels}
@@ -60,20 +64,25 @@ def read_streamlines(path: Path, title: str, most: int) -> dict[str, list[np.nda
     require_file(path)
     if not path.name.endswith(EXTENSIONS):
         raise DataError(f"{path} is not a {', '.join(EXTENSIONS)} file. Convert it")
-    trx = None
+    trx, folder = None, tempfile.TemporaryDirectory(prefix="lfibids-")
     try:
         if path.suffix == ".trx":
             from trx.trx_file_memmap import load
 
-            trx = load(str(path))
+            # trx-python opens what it reads for writing, so it gets a copy.
+            with zipfile.ZipFile(path) as archive:
+                archive.extractall(folder.name)
+            trx = load(folder.name)
         tractogram = nib.streamlines.load(path).tractogram if trx is None else trx
         lines = tractogram.streamlines
-        groups = getattr(tractogram, "groups", None) or _numbered(title, tractogram)
+        groups = getattr(tractogram, "groups", None) or _numbered(path, title, tractogram)
         rng = np.random.default_rng(0)
         return {
             name: [np.array(lines[int(i)], float) for i in np.sort(rng.permutation(members)[:most])]
             for name, members in groups.items()
         }
+    except DataError:
+        raise
     except (
         *(StreamlineError, HeaderError, zipfile.BadZipFile),
         *(ValueError, TypeError, LookupError, EOFError, OSError),
@@ -82,3 +91,4 @@ def read_streamlines(path: Path, title: str, most: int) -> dict[str, list[np.nda
     finally:
         if trx is not None:
             trx.close()
+        folder.cleanup()

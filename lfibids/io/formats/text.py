@@ -3,6 +3,7 @@
 import codecs
 import json
 import os
+import re
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
@@ -84,3 +85,10 @@ def sidecar_of(path: Path) -> Path:
 
 def write_json(path: Path, content: Mapping[str, Any], indent: int | None = 2) -> Path:
     return write_text(path, json.dumps(content, indent=indent, allow_nan=False) + "\n")
+
+
+def beside(ending: str, *files: Path) -> Path | None:
+    """The file with this ending and the stem of one of `files`, if there is one."""
+    stems = (re.sub(r"(\.[A-Za-z]\w*)?(\.gz)?$", "", path.name, count=1) for path in files)
+    paths = (path.with_name(stem + ending) for path, stem in zip(files, stems, strict=True))
+    return next(filter(os.path.lexists, paths), None)

@@ -2,16 +2,22 @@
 
 import logging
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from lfibids.errors import DataError
-from lfibids.io.formats.gradients import MAX_VOLUMES, Table, frame_to_scanner, read_gradients
-from lfibids.io.formats.images import Grid, Image, open_image, read_masked
+from lfibids.io.formats.gradients import Table, frame_to_scanner, read_gradients
+from lfibids.io.formats.images import MAX_VOLUMES, Grid, Image, open_image, read_masked
 from lfibids.io.formats.text import blaming
 from lfibids.io.inputs.scans import Series
-from lfibids.physics.protocol import ECHO_TOLERANCE, SHAPE_TOLERANCE, Protocol, find_shells
+from lfibids.physics.protocol import (
+    ECHO_TOLERANCE,
+    MIN_WEIGHTED_VOLUMES,
+    SHAPE_TOLERANCE,
+    Protocol,
+    find_shells,
+)
 from lfibids.settings import Selection
 
 logger = logging.getLogger(__name__)
@@ -144,10 +150,27 @@ def select_volumes(table: Table, selection: Selection) -> tuple[Protocol, np.nda
     return protocol, kept
 
 
-def is_b0_only(series: Series, selection: Selection) -> bool:
-    table = read_gradients(series.bval, series.bvec, scaling="no")
+def unfit_alone(series: Series, selection: Selection, *, merging: bool) -> str | None:
+    """Why a series is no scan of its own, if it is one of those that lie beside scans."""
     volumes = open_image(series.dwi).volumes
-    return bool(table.bvals.max() <= selection.b0_threshold) and volumes == len(table.bvals)
+    try:
+        table = table_of(series, replace(selection, bvalue_scaling="no"))
+    except DataError:
+        if volumes > MIN_WEIGHTED_VOLUMES:
+            raise
+        return "it is short, and its table cannot be used"
+    weighted = table.bvals > selection.b0_threshold
+    if volumes != len(weighted):
+        return None if volumes > MIN_WEIGHTED_VOLUMES else "it is short, and its table is another's"
+    if not weighted.any():
+        return "it holds b=0 volumes alone"
+    spherical = np.abs(table.shapes) <= SHAPE_TOLERANCE
+    directed = (weighted & table.bvecs.any(1)).sum()
+    if not (directed or spherical.any()):
+        return "it holds trace images, which have no direction"
+    if directed < MIN_WEIGHTED_VOLUMES and not merging:
+        return f"only {directed} of its volumes are diffusion-weighted along a direction"
+    return None
 
 
 def table_of(series: Series, selection: Selection) -> Table:

@@ -6,7 +6,7 @@ import os
 import re
 import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +14,7 @@ from lfibids.errors import DataError, InvalidBidsError, LfibidsError, MissingInp
 from lfibids.io.formats.images import open_image
 from lfibids.io.formats.text import read_json
 from lfibids.io.inputs.encodings import stated_echo
+from lfibids.io.inputs.frames import shown_frame
 from lfibids.io.inputs.scans import Entities, Scan, Series, parse_name, without
 
 logger = logging.getLogger(__name__)
@@ -83,9 +84,10 @@ class BidsDataset:
         bvals, bvecs = (self._inherited(image, entities, ending) for ending in (".bval", ".bvec"))
         if bvals and bvecs:
             frame = "voxel" if self.kind == "qsiprep" else "fsl"
-            return Series(image, bvals[-1], bvecs[-1], frame, *rest)
-        if not (bvals or bvecs) and open_image(image).volumes <= _MOST_B0_ONLY_VOLUMES:
-            logger.info("Skipping %s: a short series with no gradient table, taken as b=0", image)
+            series = Series(image, bvals[-1], bvecs[-1], frame, *rest)
+            return replace(series, frame=shown_frame(series))
+        if open_image(image).volumes <= _MOST_B0_ONLY_VOLUMES:
+            logger.info("Skipping %s: a short series with no whole gradient table", image)
             return None
         missing = table.with_suffix(".bvec" if bvals else ".bval")
         raise MissingInputError(
@@ -169,8 +171,12 @@ def made_by_qsiprep(folder: Path) -> bool:
 def find_mask(folder: Path, entities: Entities) -> Path | None:
     """The most specific brain mask in the scan's own folder and space."""
     candidates = []
-    for path in sorted(folder.glob("[!.]*_mask.nii*")):
-        own = parse_name(path.name)[0]
+    for path in sorted(folder.glob("[!.]*_*mask.nii*")):
+        own, suffix, _ = parse_name(path.name)
+        if suffix not in ("mask", "brainmask"):
+            continue
+        if own.get("space") == "dwi" != entities.get("space"):  # dHCP's name for the scan's own
+            own = without(own, "space")
         is_brain = own.get("desc", "brain") in ("brain", entities.get("desc"))
         applies = without(own, "desc").items() <= entities.items()
         if is_brain and applies and own.get("space") == entities.get("space"):

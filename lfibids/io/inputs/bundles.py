@@ -10,6 +10,12 @@ from lfibids.errors import DataError, MissingInputError
 from lfibids.io.formats.streamlines import EXTENSIONS, read_streamlines
 from lfibids.io.inputs.scans import Scan, parse_name
 
+# pyAFQ's files of all a subject's bundles, the cleaned ones first: in 0.x and 1.0, and later.
+_ALL_IN_ONE = (
+    r"-clean_tractography\.",
+    r"(?i)(_desc-bundles|-AFQ|-reco\d*)_tractography\.",
+)
+
 
 def find_bundles(given: Sequence[Path], scan: Scan) -> list[Path]:
     """The files that belong to `scan`, among those given and in the folders given.
@@ -20,7 +26,7 @@ def find_bundles(given: Sequence[Path], scan: Scan) -> list[Path]:
     found = [
         file for path in given for file in (_within(path, subject) if path.is_dir() else [path])
     ]
-    found = [path for path in found if _agrees(parse_name(path.name)[0], scan.entities)]
+    found = [path for path in found if _agrees(path.name, scan.entities)]
     if not found:
         raise MissingInputError(
             f"no bundle in {', '.join(map(str, given))} belongs to {scan.name}. Check --tracts, "
@@ -56,19 +62,23 @@ def _within(folder: Path, subject: str) -> list[Path]:
         [file for file in files if "bundle" in parse_name(file.name)[0]],
         [file for file in files if file.parent.name == "clean_bundles"],
         [file for file in files if file.parent.name == "bundles"],
-        [file for file in files if file.name.endswith("_desc-bundles_tractography.trx")],
+        *([file for file in files if re.search(name, file.name)] for name in _ALL_IN_ONE),
     )
     return next(filter(None, forms), [])
 
 
-def _agrees(own: dict[str, str], entities: dict[str, str]) -> bool:
+def _agrees(name: str, entities: dict[str, str]) -> bool:
     keys = ("sub", "ses", "acq", "dir", "run", "space")
     # pyAFQ's space-RASMM names the coordinates, not an image.
-    stated = {key: own[key] for key in keys if key in own and own[key].upper() != "RASMM"}
-    return all(entities.get(key, value) == value for key, value in stated.items())
+    pairs = re.findall(r"(?:^|_)([a-z]+)-([^_]+)", name.split(".")[0])
+    stated = ((key, value) for key, value in pairs if key in keys and value.upper() != "RASMM")
+    return all(entities.get(key, value) == value for key, value in stated)
 
 
 def _title(path: Path) -> str:
+    # pyAFQ 0.x ends its desc with the bundle's name, underscores and all.
+    if early := re.search(r"_desc-\w+-(?:afq|reco\d*)-(.+)_tractography\.", path.name, re.I):
+        return early[1]
     entities, stem = parse_name(path.name)[0], path.name.split(".")[0]
     return (
         entities.get("bundle")

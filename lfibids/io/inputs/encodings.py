@@ -1,14 +1,12 @@
 """What a series' files say of its b-tensor shapes and echo times."""
 
 import logging
-import os
 import re
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
 from lfibids.errors import LfibidsError
-from lfibids.io.formats.text import read_json
+from lfibids.io.formats.text import beside, read_json
 from lfibids.io.inputs.scans import Series
 
 _DESCRIBING = (
@@ -20,13 +18,6 @@ _HINT = re.compile(
     rf"(?<![A-Z])({_ABBREVIATIONS})(?![A-Z])|(?i:(?<![a-z])({_ABBREVIATIONS})(?![a-z])"
     r"|(?<!echo)(?<!echo.)planar|spherical|free.?wave|(?<![a-z])b.?tensor)"
 )
-
-
-def beside(ending: str, *files: Path) -> Path | None:
-    """The file with this ending and the stem of one of `files`, if there is one."""
-    stems = (re.sub(r"(\.[A-Za-z]\w*)?(\.gz)?$", "", path.name, count=1) for path in files)
-    paths = (path.with_name(stem + ending) for path, stem in zip(files, stems, strict=True))
-    return next(filter(os.path.lexists, paths), None)
 
 
 def with_companions(series: Series) -> Series:

@@ -38,6 +38,7 @@ class Scan:
     preprocessed: bool | None = None
     notes: tuple[str, ...] = ()
     grad_dev: Path | None = None
+    link: str = "source"  # what the output's `DatasetLinks` calls `root`
 
     @property
     def name(self) -> str:

@@ -2,13 +2,17 @@
 
 import os
 import tempfile
+from itertools import count
 from pathlib import Path
+from urllib.parse import unquote, urlparse
 
 from lfibids.atomic import write_text
 from lfibids.errors import DataError, LfibidsError, OutputError, UsageError
-from lfibids.io.formats.text import read_json, read_text, write_json
+from lfibids.io.formats.text import read_json, read_text, sidecar_of, write_json
 from lfibids.io.inputs.bids import description_of
-from lfibids.io.outputs.sidecars import FORMAT_VERSION, KNOWN_FORMATS, PAPER
+from lfibids.io.inputs.scans import Scan
+from lfibids.io.outputs.derivatives import FitFiles
+from lfibids.io.outputs.sidecars import FORMAT_VERSION, KNOWN_FORMATS, PAPER, source_digest
 from lfibids.version import __version__
 
 BIDS_VERSION = "1.10.0"
@@ -61,9 +65,42 @@ def describe_dataset(output: Path, name: str, generator: str, source: Path | Non
         entry = _source_entry(source)
         known = description.get("SourceDatasets", [])
         description["SourceDatasets"] = known if entry in known else [*known, entry]
-        description["DatasetLinks"] = description.get("DatasetLinks", {}) | {"source": entry["URL"]}
+        links = description.get("DatasetLinks", {})
+        description["DatasetLinks"] = links | {_link_name(links, source): entry["URL"]}
     if description != earlier:
         write_json(path, description)
+
+
+def link_to(output: Path, source: Path) -> str:
+    """What the output's `DatasetLinks` calls an input dataset."""
+    return _link_name(description_of(output).get("DatasetLinks", {}), source)
+
+
+def refuse_to_replace(output: Path, scan: Scan, model: str) -> None:
+    """A fit is replaced only by one of the same image: at the same place, or moved from it."""
+    try:
+        earlier = read_json(sidecar_of(FitFiles.of(output, scan, model).map("nfibers")))
+        uri = str(earlier["Sources"][0])
+    except (LfibidsError, LookupError, TypeError):
+        return
+    if uri.startswith("bids:"):
+        _, link, inner = uri.split(":", 2)
+        uri = f"{description_of(output).get('DatasetLinks', {}).get(link)}/{inner}"
+    image, before = scan.series[0].dwi, Path(unquote(urlparse(uri).path))
+    if "SourceDigest" in earlier:
+        moved = earlier["SourceDigest"] == source_digest(scan)
+    else:
+        moved = before.name == image.name and not before.exists()
+    if not (moved or before.resolve() == image.resolve()):
+        raise OutputError(
+            f"{output / scan.folder} holds a fit of {before} under the name that {image} would "
+            "get. Give this one another label or output folder, or replace that with --overwrite"
+        )
+
+
+def _link_name(links: dict[str, str], source: Path) -> str:
+    names = (f"source{number if number > 1 else ''}" for number in count(1))
+    return next(name for name in names if links.get(name, source.as_uri()) == source.as_uri())
 
 
 def write_bidsignore(output: Path) -> None:

@@ -104,7 +104,9 @@ def write_maps(
 
 def write_mask(files: FitFiles, writer: NiftiWriter, voxels: int, sources: list[str]) -> None:
     writer.write(files.mask, np.ones(voxels, np.uint8))
-    description = "The voxels that were fitted"
-    write_json(
-        sidecar_of(files.mask), {"Type": "Brain", "Description": description, "Sources": sources}
-    )
+    content = {"Type": "Brain", "Description": "The voxels that were fitted", "Sources": sources}
+    entities = parse_name(files.mask.name)[0]
+    # BIDS asks for these wherever the name has a space that it does not know, or a resolution.
+    content |= {"SpatialReference": sources[0]} if "space" in entities else {}
+    content |= {"Resolution": "That of the diffusion image"} if "res" in entities else {}
+    write_json(sidecar_of(files.mask), content)

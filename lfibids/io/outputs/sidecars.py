@@ -1,5 +1,6 @@
 """What each map's JSON sidecar says, after BEP016."""
 
+import hashlib
 from pathlib import Path
 from typing import Any
 from urllib.parse import quote
@@ -92,11 +93,22 @@ def provenance(scan: Scan, record: Record, trained: Trained, settings: Settings)
     return {
         "Model": {"Description": model.description, "URL": PAPER, "Parameters": parameters},
         "Sources": [_source(scan, path) for path in scan.files],
+        "SourceDigest": source_digest(scan),
         "Preprocessed": scan.preprocessed,
         "Warnings": list(dict.fromkeys([*scan.notes, *record.notes])),
         "SoftwareVersion": __version__,
         "FormatVersion": FORMAT_VERSION,
     }
+
+
+def source_digest(scan: Scan) -> str:
+    """Tells the scan's images from others wherever they are moved, without reading all of them."""
+    digest = hashlib.sha256()
+    for series in scan.series:
+        with series.dwi.open("rb") as file:
+            file.seek((size := series.dwi.stat().st_size) // 2)
+            digest.update(str(size).encode() + file.read(2**20))
+    return digest.hexdigest()[:16]
 
 
 def context_of(scan: Scan) -> dict[str, Any]:
@@ -127,7 +139,7 @@ def describe(model: Model, name: str) -> dict[str, Any]:
 
 
 def _source(scan: Scan, path: Path) -> str:
-    """A BIDS URI into the dataset that `DatasetLinks` calls "source", or else a file URI."""
+    """A BIDS URI into a dataset of `DatasetLinks`, or else a file URI."""
     if scan.root and path.is_relative_to(scan.root):
-        return f"bids:source:{quote(path.relative_to(scan.root).as_posix())}"
+        return f"bids:{scan.link}:{quote(path.relative_to(scan.root).as_posix())}"
     return path.absolute().as_uri()

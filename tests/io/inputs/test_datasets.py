@@ -194,31 +194,34 @@ def test_raw_names_are_validated_unless_that_is_skipped(tmp_path):
 )
 def test_hcp_and_uk_biobank(phantom, clean, tmp_path, kind, folder, image, mask, prefix):
     (own := tmp_path / "study" / folder).mkdir(parents=True)
-    names = (f"{image}.nii.gz", "bvals", "bvecs", f"{mask}.nii.gz", "grad_dev.nii.gz")
-    for source, name in zip(
-        [*files_of(phantom), phantom / MASK, phantom / MASK], names, strict=True
-    ):
+    names = (f"{image}.nii.gz", "bvals", "bvecs", f"{mask}.nii.gz")
+    for source, name in zip([*files_of(phantom), phantom / MASK], names, strict=True):
         shutil.copy(source, own / name)
     assert run(tmp_path / "study", tmp_path / "out", "--input-type", kind, *QUICK) == 0
     assert_same_maps(tmp_path / "out", clean, tolerance=0)
     assert map_path(tmp_path / "out", "dir").name.startswith(f"{prefix}_model")
-    assert "grad_dev.nii.gz was not applied" in read_sidecar(tmp_path / "out")["Warnings"][0]
+    assert ("eddy_rotated_bvecs" in "".join(read_sidecar(tmp_path / "out")["Warnings"])) == (
+        kind == "ukb"
+    )
 
 
 @pytest.mark.parametrize("echo", [0.09, 0.11])
-def test_runs_merge_across_scales_but_not_across_echo_times(phantom, clean, tmp_path, capsys, echo):
+def test_runs_merge_across_scales_and_echo_times_need_a_model_with_t2(
+    phantom, clean, tmp_path, capsys, echo
+):
     folder = dataset(tmp_path / "bids", RAW | {"DatasetType": "derivative"}) / "sub-01/dwi"
     put_series(phantom, folder / "sub-01_acq-high_dwi", np.r_[6:12, 72:132], EchoTime=0.09)
     put_series(phantom, folder / "sub-01_acq-low_dwi", np.r_[0:6, 12:72], scale=1.7, EchoTime=echo)
     shutil.copy(phantom / MASK, folder)
-    code = run(tmp_path / "bids", tmp_path / "out", "--merge-runs", *QUICK)
+    model = () if echo == 0.09 else ("--model-revision", 1)
+    code = run(tmp_path / "bids", tmp_path / "out", "--merge-runs", *model, *QUICK)
     if echo == 0.09:
         assert code == 0
         assert_same_maps(tmp_path / "out", clean, tolerance=0.06)
         assert map_path(tmp_path / "out", "dir").name.startswith("sub-01_model")
     else:
         assert code == 65
-        assert "different echo times" in capsys.readouterr().err
+        assert "several echo times" in capsys.readouterr().err
 
 
 def test_a_subjects_last_scan_is_checked_before_its_first_is_fitted(phantom, tmp_path, capsys):

@@ -130,7 +130,7 @@ def test_signs_of_another_encoding_are_warned_of(tmp_path, name, description, wa
 
 
 def test_dipys_btensors_are_read():
-    kinds, shapes = np.resize(["LTE", "PTE", "STE", "CTE"], 30), np.resize([1, -0.5, 0, 0.25], 30)
+    kinds, shapes = np.resize(["LTE", "PTE", "STE", "CTE"], 30), np.resize([1, -0.5, 0, 0.5], 30)
     gtab = gradient_table(BVALS[2:], bvecs=BVECS[2:], btens=kinds)
     bvals, axes, found = from_btensors(gtab.btens)
     np.testing.assert_allclose(bvals, 1000)
