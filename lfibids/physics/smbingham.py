@@ -45,7 +45,7 @@ class SmBingham(Model):
     least_weight = 0.0
     orders = 5
     lobe_limit = 0.6
-    evidence = (0.6, 0.47, 0.5)
+    evidence = (0.6, 0.5, 0.5)
     least_crossing = (0, 0, tissue.ONE_FAN_DEGREES, tissue.ONE_FAN_DEGREES)
 
     @property
