@@ -6,7 +6,7 @@ from typing import Any
 
 from lfibids.cli.command import run_command
 from lfibids.cli.options import Parser, add_fit_options, label, path
-from lfibids.errors import AnalysisLevelError, MissingInputError, NothingMatchedError
+from lfibids.errors import AnalysisLevelError, MissingInputError, NothingMatchedError, UsageError
 
 LEVELS = ("participant", "group")
 
@@ -22,7 +22,7 @@ def build_parser() -> Parser:
     parser.add_argument(
         "analysis_level",
         metavar="{" + ",".join(LEVELS) + "}",
-        help="participant fits each scan; group gathers the fits in OUTPUT_DIR",
+        help="participant fits each scan; group gathers and compares the fits in OUTPUT_DIR",
     )
     inputs = parser.add_argument_group("input")
     inputs.add_argument(
@@ -70,6 +70,25 @@ def build_parser() -> Parser:
         help="do not check the dataset's description and the names of raw scans",
     )
     add_fit_options(parser, inputs)
+    groups = parser.add_argument_group("group level")
+    groups.add_argument(
+        "--contrast",
+        nargs="+",
+        action="append",
+        default=[],
+        metavar="WORD",
+        help="COLUMN LEVEL LEVEL compares the first level with the second along each bundle; a "
+        "numeric COLUMN alone is a slope. May be repeated",
+    )
+    groups.add_argument(
+        "--covariates", nargs="+", default=[], metavar="COLUMN", help="the columns to adjust for"
+    )
+    groups.add_argument(
+        "--participants",
+        type=path,
+        metavar="FILE",
+        help="a CSV or TSV file with those columns (default: BIDS_DIR/participants.tsv)",
+    )
     return parser
 
 
@@ -84,6 +103,10 @@ def _run(options: argparse.Namespace) -> int:
         )
     if not options.bids_dir.is_dir():
         raise MissingInputError(f"{options.bids_dir} is not a folder. Check the path")
+    if options.contrast and options.analysis_level != "group":
+        raise UsageError("--contrast is for the group level. Run that after the participant level")
+    if (options.covariates or options.participants) and not options.contrast:
+        raise UsageError("--covariates and --participants need a --contrast. Add one")
     if options.analysis_level == "group" or options.reports_only:
         return _gather(options)
     from lfibids.io.inputs.bids import read_filters
@@ -115,12 +138,18 @@ def _run(options: argparse.Namespace) -> int:
 
 
 def _gather(options: argparse.Namespace) -> int:
-    from lfibids.workflows.reporting import gather_group, rebuild_reports
-
     output, labels = options.output_dir, options.participant_label
     if options.analysis_level == "participant":
+        from lfibids.workflows.reporting import rebuild_reports
+
         return rebuild_reports(output, labels)
-    return gather_group(output, labels, options.session_label, page=not options.no_report)
+    from lfibids.workflows.group import Questions, run_group
+
+    table = options.participants or options.bids_dir / "participants.tsv"
+    questions = Questions(
+        options.contrast, options.covariates, table, options.model, options.random_seed
+    )
+    return run_group(output, labels, options.session_label, questions, page=not options.no_report)
 
 
 def _open_dataset(options: argparse.Namespace) -> Any:

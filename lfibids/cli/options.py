@@ -197,7 +197,7 @@ def _add_method_options(group: Any) -> None:
         ("--samples", Method.samples, "N", "posterior samples of each voxel"),
         ("--bootstrap", Method.bootstrap, "N", "bootstrap replicates of each voxel; 0 skips them"),
         ("--hdr-level", Method.hdr_level, "P", "the probability in each highest density region"),
-        ("--random-seed", Method.seed, "N", "for the samples and the bootstrap"),
+        ("--random-seed", Method.seed, "N", "for the samples, the bootstrap and permutations"),
     ):
         text += " (default: %(default)s)"
         group.add_argument(flag, type=type(default), default=default, metavar=metavar, help=text)

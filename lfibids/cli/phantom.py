@@ -9,6 +9,17 @@ from lfibids.cli.train import read_protocol
 from lfibids.errors import UsageError
 from lfibids.settings import MODEL_NAMES, NOISE_MODELS, Selection
 
+_CHANGES = {"da": 1.0, "depar": 1.0, "deperp": 0.3, "awf": 0.3, "odi": 0.04, "fan": 0.1}
+
+
+def _change(text: str) -> tuple[str, float]:
+    name, _, amount = text.partition("=")
+    if name not in _CHANGES:
+        raise argparse.ArgumentTypeError(
+            f"write it like awf=-0.1, for one of {', '.join(_CHANGES)}"
+        )
+    return name, number(float, -_CHANGES[name], _CHANGES[name])(amount)
+
 
 def build_parser() -> Parser:
     parser = Parser(
@@ -38,6 +49,14 @@ def build_parser() -> Parser:
         text += " (default: %(default)s)"
         parser.add_argument(flag, type=kind, default=default, metavar="N", help=text)
     parser.add_argument(
+        "--change",
+        type=_change,
+        action="append",
+        metavar="PARAMETER=AMOUNT",
+        help="make a study: subjects' tissue varies, and every second one is a patient whose fast "
+        "bundle differs by this where it crosses the slow one. May be repeated",
+    )
+    parser.add_argument(
         "--bval", type=path, metavar="FILE", help="b-values (default: 60 at 1000 and 60 at 3000)"
     )
     parser.add_argument("--bvec", type=path, metavar="FILE", help="the vectors that go with --bval")
@@ -58,7 +77,7 @@ def _run(options: argparse.Namespace) -> int:
     import numpy as np
 
     from lfibids.io.outputs.dataset import describe_dataset
-    from lfibids.io.outputs.phantom import write_phantom
+    from lfibids.io.outputs.phantom import write_participants, write_phantom
     from lfibids.physics.phantom import make_phantom
     from lfibids.physics.simulation import add_noise
     from lfibids.training.protocols import DEMO
@@ -70,11 +89,9 @@ def _run(options: argparse.Namespace) -> int:
         else DEMO
     )
     describe_dataset(options.output_dir, "Two crossing bundles", "lfibids-phantom", None)
-    phantom = make_phantom(
-        protocol, options.size, options.slices, parallel=options.model == "smdelta"
-    )
-    clean = np.zeros((*phantom.mask.shape, len(protocol)), np.float32)
-    clean[phantom.mask] = phantom.signal
+    rng, groups = np.random.default_rng(options.random_seed), {}
+    shape, parallel = (options.size, options.slices), options.model == "smdelta"
+    phantom = make_phantom(protocol, *shape, parallel=parallel)
     white = phantom.truth["nfibers"] > 0
     reference = (
         phantom.signal[white][:, ~protocol.weighted]
@@ -82,9 +99,18 @@ def _run(options: argparse.Namespace) -> int:
         else phantom.truth["s0"][white]
     )
     sigma = float(reference.mean()) / options.snr
-    rng = np.random.default_rng(options.random_seed)
     for subject in range(1, options.subjects + 1):
+        if options.change:
+            groups[f"{subject:02}"] = "control" if subject % 2 else "patient"
+            change = None if subject % 2 else dict(options.change)
+            phantom = make_phantom(protocol, *shape, parallel=parallel, rng=rng, change=change)
+        clean = np.zeros((*phantom.mask.shape, len(protocol)), np.float32)
+        clean[phantom.mask] = phantom.signal
         image = add_noise(rng, clean, sigma, options.noise_model == "rician")
-        write_phantom(options.output_dir, f"{subject:02}", protocol, phantom, image)
+        write_phantom(
+            options.output_dir, f"{subject:02}", protocol, phantom, image, study=bool(groups)
+        )
+    if groups:
+        write_participants(options.output_dir, groups, rng.integers(20, 70, len(groups)))
     logging.getLogger(__name__).info("Wrote the phantom to %s", options.output_dir)
     return 0

@@ -18,6 +18,7 @@ from lfibids.io.formats.streamlines import write_tck, write_trx
 from lfibids.io.formats.text import blaming, write_json
 from lfibids.io.inputs import anatomy
 from lfibids.io.inputs.bundles import find_bundles, read_bundles
+from lfibids.io.outputs.bundle_features import FEATURES, write_features
 from lfibids.io.outputs.derivatives import SUMMARY, write_maps
 from lfibids.io.outputs.sidecars import context_of
 from lfibids.io.outputs.tables import PROFILE_COLUMNS
@@ -98,6 +99,11 @@ class ProfileTracts(Output):
                 paths[1], PROFILE_COLUMNS, _rows(bundle, profiles, curves.mean(0), along.voxels)
             )
             written += paths
+            if along.features:
+                span = curves[:, -1].mean(0) - curves[:, 0].mean(0)
+                written.append(
+                    write_features(fit.files.tract(bundle, FEATURES), along.features, span)
+                )
 
             from lfibids.reports.page import png  # matplotlib is slow to import
             from lfibids.reports.posteriors import tract_figure

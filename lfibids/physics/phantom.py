@@ -1,5 +1,6 @@
 """A slab with two crossing bundles, grey matter around them, and a ventricle."""
 
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -40,6 +41,7 @@ BUNDLES = {
 }
 HALF_WIDTH, RADIUS = 0.12, 0.47  # of a bundle and of the slab, as shares of the grid's side
 _GREY = Bundle(degrees=0, da=1.6, depar=0.97, deperp=0.97, awf=0.3, odi=1.0, fan=0, t2ex=75)
+_BETWEEN_PEOPLE, _BETWEEN_VOXELS = 0.03, 0.04  # relative standard deviations
 _S0 = {"white": 1000.0, "grey": 1300.0, "csf": 2400.0}
 
 
@@ -51,8 +53,20 @@ class Phantom(NamedTuple):
     truth: dict[str, np.ndarray]
 
 
-def make_phantom(protocol: Protocol, size: int, slices: int, *, parallel: bool = False) -> Phantom:
-    """With `parallel`, there are only the bundles, with no dispersion and no free water."""
+def make_phantom(
+    protocol: Protocol,
+    size: int,
+    slices: int,
+    *,
+    parallel: bool = False,
+    rng: np.random.Generator | None = None,
+    change: Mapping[str, float] | None = None,
+) -> Phantom:
+    """With `parallel`, there are only the bundles, with no dispersion and no free water.
+
+    With `rng`, the tissue is one person's: it varies, as a whole and from voxel to voxel. `change`
+    is added to the fast bundle's parameters, where it crosses the slow one.
+    """
     position = (np.indices((size, size, slices)).reshape(3, -1).T - (size - 1) / 2) / size
     position[:, 2] = 0
     offsets = [
@@ -67,9 +81,16 @@ def make_phantom(protocol: Protocol, size: int, slices: int, *, parallel: bool =
     tissues = [*BUNDLES.values(), _GREY]
     weights = np.column_stack([inside, count == 0]) / np.maximum(count, 1)[:, None]
     parameters: Parameters = {
-        name: np.tile([getattr(tissue, name) for tissue in tissues], (len(count), 1))
+        name: np.tile([getattr(tissue, name) for tissue in tissues], (len(count), 1)).astype(float)
         for name in Bundle._fields[1:]
     }
+    for name, values in parameters.items():
+        if rng:
+            values *= rng.normal(1, _BETWEEN_PEOPLE, len(tissues)) * rng.normal(
+                1, _BETWEEN_VOXELS, values.shape
+            )
+        values[count == 2, list(BUNDLES).index("fast")] += (change or {}).get(name, 0)
+    parameters["deperp"] = np.minimum(parameters["deperp"], parameters["depar"])
     parameters |= {name: parameters[name] * (not parallel) for name in ("odi", "fan")}
     parameters["fw"] = np.where(csf, 0.98, 0.05) * (not parallel)
     weights = weights * (1 - parameters["fw"][:, None])

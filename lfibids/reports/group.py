@@ -1,21 +1,20 @@
 """The group level: tables over all fits, and a page that shows which stand apart."""
 
 import logging
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.figure import Figure
 
-from lfibids.io.formats.bids_tables import read_tsv, write_tsv
-from lfibids.io.inputs.scans import parse_name
+from lfibids.io.formats.bids_tables import write_tsv
 from lfibids.io.outputs.derivatives import FitFiles
+from lfibids.io.outputs.group_tracts import CAUTION, fit_keys, write_profiles
 from lfibids.io.outputs.summaries import read_summaries
-from lfibids.io.outputs.tables import PROFILE_COLUMNS
+from lfibids.io.outputs.tables import FIT_COLUMNS
 from lfibids.reports.page import png, units, write_page
 from lfibids.reports.verdict import concerns
-from lfibids.tracts.geometry import NODES
 from lfibids.training.protocols import Signature
 
 logger = logging.getLogger(__name__)
@@ -23,12 +22,6 @@ logger = logging.getLogger(__name__)
 Fit = tuple[FitFiles, dict[str, Any]]
 Row = dict[str, Any]
 
-_KEYS = {
-    "participant_id": "The subject",
-    "session_id": "The session",
-    "scan": "The scan's entities",
-    "model": "The tissue model",
-}
 _MEASURES = {
     "snr": "Median S0 over sigma in white matter",
     "misfit": "Median residual RMS over sigma in white matter",
@@ -46,50 +39,51 @@ _FEWEST_FOR_OUTLIERS = 5
 _OUTLYING = 3.5  # robust standard deviations
 
 
-def write_group(
-    output: Path, subjects: Sequence[str], sessions: Sequence[str], *, page: bool
-) -> int:
-    """Write the tables, and the page if asked. Returns the number of fits."""
+class Group(NamedTuple):
+    """All fits, and what the page says of them."""
+
+    fits: list[Fit]
+    rows: list[Row]
+    measures: list[str]
+    differences: dict[str, dict[str, list[str]]]
+    spans: dict[str, np.ndarray]
+
+
+def gather(output: Path, subjects: Sequence[str], sessions: Sequence[str]) -> Group | None:
+    """Write the tables of all fits, if there are any."""
     fits = [fit for subject in subjects for fit in _slim(read_summaries(output, subject))]
-    fits = [fit for fit in fits if not sessions or _keys(fit[0])["session_id"][4:] in sessions]
+    fits = [fit for fit in fits if not sessions or fit_keys(fit[0])["session_id"][4:] in sessions]
     if not fits:
-        return 0
-    described = {
-        name: f"The median {quantity['description']} in unflagged white matter ({units(quantity)})"
-        for _, summary in fits
-        for name, quantity in summary["Quantities"].items()
-    }
+        return None
+    quantities = {k: x for _, summary in fits for k, x in summary["Quantities"].items()}
+    described, along = (
+        {name: text.format(q["description"], units(q)) for name, q in quantities.items()}
+        for text in ("The median {} in unflagged white matter ({})", "The mean {} ({})")
+    )
     rows = [_row(*fit) for fit in fits]
     _mark_outliers(rows, [*_MEASURES, *described])
-    write_tsv(output / "group_quality.tsv", _KEYS | _MEASURES | _OTHERS, rows)
-    write_tsv(output / "group_whitematter.tsv", _KEYS | described, rows)
-    write_tsv(output / "group_tracts.tsv", _KEYS | PROFILE_COLUMNS, _profiles(fits))
-    differences = _differences(fits)
+    write_tsv(output / "group_quality.tsv", FIT_COLUMNS | _MEASURES | _OTHERS, rows)
+    write_tsv(output / "group_whitematter.tsv", FIT_COLUMNS | described, rows)
+    spans = write_profiles(output, [files for files, _ in fits], along)
+    differences = find_differences(fits)
     for what in differences:
         logger.warning("The fits differ in %s, so their values are not comparable", what)
-    if page:
-        plot = png(_strips(rows, [*_MEASURES, *described]))
-        write_page(
-            output / "group.html", "group.html", rows=rows, differences=differences, plot=plot
-        )
-    return len(fits)
+    return Group(fits, rows, [*_MEASURES, *described], differences, spans)
+
+
+def write_group_page(output: Path, group: Group, contrasts: list[dict[str, Any]]) -> None:
+    content = {"rows": group.rows, "differences": group.differences, "contrasts": contrasts}
+    plot, caution = png(_strips(group.rows, group.measures)), CAUTION if group.spans else ""
+    write_page(output / "group.html", "group.html", plot=plot, caution=caution, **content)
 
 
 def _slim(fits: list[Fit]) -> list[Fit]:
-    return [(files, summary | {"Examples": []}) for files, summary in fits]
-
-
-def _keys(files: FitFiles) -> Row:
-    entities = parse_name(f"{files.source}_dwi")[0]
-    session = f"ses-{entities['ses']}" if "ses" in entities else ""
-    return dict(
-        zip(_KEYS, (f"sub-{entities['sub']}", session, files.source, files.model), strict=True)
-    )
+    return [(files, summary | {"Examples": [], "Volumes": {}}) for files, summary in fits]
 
 
 def _row(files: FitFiles, summary: dict[str, Any]) -> Row:
     return (
-        _keys(files)
+        fit_keys(files)
         | summary["WhiteMatter"]
         | {
             "snr": summary["SNR"],
@@ -122,7 +116,7 @@ def _mark_outliers(rows: list[Row], measures: list[str]) -> None:
         row["outlier_in"] = ", ".join(row["outliers"])
 
 
-def _differences(fits: list[Fit]) -> dict[str, dict[str, list[str]]]:
+def find_differences(fits: list[Fit]) -> dict[str, dict[str, list[str]]]:
     """For each setting that is not the same everywhere, the scans that have each of its values."""
     protocols: list[tuple[Signature, str]] = []
     groups: dict[str, dict[str, list[str]]] = {}
@@ -149,19 +143,6 @@ def _differences(fits: list[Fit]) -> dict[str, dict[str, list[str]]]:
             if value is not None:
                 groups.setdefault(what, {}).setdefault(str(value), []).append(files.source)
     return {what: values for what, values in groups.items() if len(values) > 1}
-
-
-def _profiles(fits: list[Fit]) -> Iterator[Row]:
-    """Every profile, turned round where it runs against the first of its bundle."""
-    spans: dict[str, np.ndarray] = {}
-    for files, _ in fits:
-        for bundle in files.bundles("profile.tsv"):
-            rows = read_tsv(files.tract(bundle, "profile.tsv"))
-            span = np.array([float(rows[NODES - 1][axis]) - float(rows[0][axis]) for axis in "xyz"])
-            backwards = spans.setdefault(bundle, span) @ span < 0
-            for row in rows:
-                node = NODES - 1 - int(row["node"]) if backwards else int(row["node"])
-                yield _keys(files) | row | {"node": node}
 
 
 def _strips(rows: list[Row], measures: list[str]) -> Figure:

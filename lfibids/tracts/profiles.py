@@ -8,9 +8,11 @@ from nibabel.affines import apply_affine
 from lfibids.errors import DataError
 from lfibids.inference.core.batches import Arrays, take
 from lfibids.inference.core.flags import UNUSABLE, doubtful, judge_noise
+from lfibids.inference.maps import fiber_order
 from lfibids.inference.stages import Stages
 from lfibids.physics.model import MAX_FIBERS
 from lfibids.physics.sphere import axial_angle, unit
+from lfibids.tracts.features import BundleFeatures, bundle_features
 from lfibids.tracts.geometry import most_central
 from lfibids.tracts.interpolation import heaviest, trilinear_weights
 
@@ -26,6 +28,7 @@ class AlongTract(NamedTuple):
     central: Arrays
     central_index: int
     voxels: np.ndarray  # how many different voxels each node's values come from
+    features: BundleFeatures | None  # none if no point can be trusted
 
 
 def check_inside(curves: np.ndarray, known: np.ndarray, affine: np.ndarray) -> None:
@@ -38,15 +41,10 @@ def check_inside(curves: np.ndarray, known: np.ndarray, affine: np.ndarray) -> N
         )
 
 
-def infer_along(
-    stages: Stages,
-    voxels: Arrays,
-    mask: np.ndarray,
-    affine: np.ndarray,
-    curves: np.ndarray,
-    threads: int = 1,
-) -> AlongTract:
-    """Interpolate the signal at every node, infer, and keep the fiber nearest the tangent."""
+def interpolate_along(
+    stages: Stages, voxels: Arrays, mask: np.ndarray, affine: np.ndarray, curves: np.ndarray
+) -> tuple[Arrays, np.ndarray, np.ndarray]:
+    """The noise stage's arrays at the nodes in the mask; all nodes' places; which are in it."""
     usable, known = np.flatnonzero(voxels["noise_flags"] & UNUSABLE == 0), np.zeros_like(mask)
     known[mask] = voxels["noise_flags"] & UNUSABLE == 0
     check_inside(curves, known, affine)
@@ -58,16 +56,36 @@ def infer_along(
     signal, sigma, gain = (
         matrix[:, touched] @ voxels[key][usable[touched]] for key in ("signal", "sigma", "gain")
     )
-    fitted = {"signal": signal} | judge_noise(stages.protocol, signal, sigma, gain)
+    points = {"signal": signal} | judge_noise(stages.protocol, signal, sigma, gain)
     if "damage" in voxels:
-        fitted["damage"] = voxels["damage"][usable[heaviest(matrix)]]
-    fitted = stages.run(fitted, threads=threads)
-    maps, rows = stages.maps(fitted), np.arange(len(signal))
+        points["damage"] = voxels["damage"][usable[heaviest(matrix)]]
+    return points, position, inside
 
+
+def following_fiber(
+    points: Arrays, curves: np.ndarray, inside: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """At each node inside, the fiber nearest the tangent, and its angle in degrees."""
     tangent = unit(np.gradient(curves, axis=1)).reshape(-1, 1, 3)[inside]
-    angles = np.degrees(axial_angle(maps["dir"].reshape(-1, MAX_FIBERS, 3), tangent))
-    fiber = np.nan_to_num(angles, nan=np.inf).argmin(1)
-    follows = angles[rows, fiber] <= MAX_ANGLE
+    angles = np.degrees(axial_angle(points["directions"], tangent))
+    angles[np.arange(MAX_FIBERS) >= points["count"][:, None]] = np.inf
+    return angles.argmin(1), angles.min(1)
+
+
+def infer_along(
+    stages: Stages,
+    voxels: Arrays,
+    mask: np.ndarray,
+    affine: np.ndarray,
+    curves: np.ndarray,
+    threads: int = 1,
+) -> AlongTract:
+    """Interpolate the signal at every node, infer, and keep the fiber nearest the tangent."""
+    fitted, position, inside = interpolate_along(stages, voxels, mask, affine, curves)
+    fitted = stages.run(fitted, threads=threads)
+    maps, rows = stages.maps(fitted), np.arange(len(fitted["count"]))
+    unordered, angles = following_fiber(fitted, curves, inside)
+    fiber, follows = (fiber_order(fitted) == unordered[:, None]).argmax(1), angles <= MAX_ANGLE
 
     def on_curves(values: np.ndarray) -> np.ndarray:
         full = np.full(len(position), np.nan, np.float32)
@@ -90,9 +108,12 @@ def infer_along(
         central[name] = np.full((curves.shape[1], stages.method.samples), np.nan, np.float32)
         central[name][node[own]] = drawn[f"{name}_samples"][np.arange(len(own)), fiber[own]]
     visits = np.unique(np.column_stack([node, position[inside].round()])[follows], axis=0)
-    return AlongTract(
-        points, central, centre, np.bincount(visits[:, 0].astype(int), minlength=curves.shape[1])
-    )
+    visited, features = np.bincount(visits[:, 0].astype(int), minlength=curves.shape[1]), None
+    if (trusted := follows & ~doubtful(fitted)).any():
+        features = bundle_features(
+            stages, take(fitted, trusted), unordered[trusted], node[trusted], threads
+        )
+    return AlongTract(points, central, centre, visited, features)
 
 
 def profile(points: Arrays, name: str) -> Arrays:

@@ -32,21 +32,10 @@ def write_reports(output: Path, subjects: Sequence[str]) -> int:
 
 
 def rebuild_reports(output: Path, labels: Sequence[str]) -> int:
-    return write_reports(output, _fitted(output, labels))
+    return write_reports(output, require_fitted(output, labels))
 
 
-def gather_group(
-    output: Path, labels: Sequence[str], sessions: Sequence[str], *, page: bool
-) -> int:
-    from lfibids.reports.group import write_group
-
-    if not (fits := write_group(output, _fitted(output, labels), sessions, page=page)):
-        raise NothingMatchedError(f"{output} holds no fit of those sessions. Check --session-label")
-    logger.info("Gathered %d fits in %s", fits, output / "group*")
-    return 0
-
-
-def _fitted(output: Path, labels: Sequence[str]) -> list[str]:
+def require_fitted(output: Path, labels: Sequence[str]) -> list[str]:
     subjects = fitted_subjects(output, labels)
     if (absent := sorted(set(labels) - set(subjects))) or not subjects:
         whose = f" of sub-{absent[0]}" if absent else ""

@@ -3,21 +3,39 @@
 import csv
 import io
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, TextIO
 
-from lfibids.atomic import write_text
+from lfibids.atomic import atomically
 from lfibids.io.formats.text import read_text, sidecar_of, write_json
 
 
 def write_tsv(path: Path, columns: Mapping[str, str], rows: Iterable[Mapping[str, Any]]) -> Path:
-    text = io.StringIO()
-    writer = csv.writer(text, delimiter="\t", lineterminator="\n")
-    writer.writerow(columns)
-    writer.writerows([_cell(row.get(name)) for name in columns] for row in rows)
+    with writing_table(path, columns) as file:
+        file.writelines(line([row.get(name) for name in columns]) for row in rows)
+    return path
+
+
+@contextmanager
+def writing_table(
+    path: Path, columns: Mapping[str, str], delimiter: str = "\t"
+) -> Iterator[TextIO]:
+    """A file that has its header, for lines to be written as they come."""
     write_json(sidecar_of(path), {name: {"Description": text} for name, text in columns.items()})
-    return write_text(path, text.getvalue())
+    with (
+        atomically(path) as partial,
+        partial.open("w", encoding="utf-8", errors="backslashreplace") as file,
+    ):
+        file.write(line(columns, delimiter))
+        yield file
+
+
+def line(cells: Iterable[Any], delimiter: str = "\t") -> str:
+    text = io.StringIO()
+    csv.writer(text, delimiter=delimiter, lineterminator="\n").writerow(map(_cell, cells))
+    return text.getvalue()
 
 
 def read_tsv(path: Path) -> list[dict[str, str]]:

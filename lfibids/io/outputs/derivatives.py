@@ -21,7 +21,14 @@ from lfibids.settings import Space
 SUMMARY = "summary.json"
 _OUR_ENDINGS = (
     *("_dwimap.nii.gz", "_dwimap.json", f"_{SUMMARY}", "_tractography.tck", "_streamlines.trx"),
-    *("_profile.tsv", "_profile.json", "_profile.png", "_volumes.tsv", "_volumes.json"),
+    *(
+        "_profile.tsv",
+        "_profile.json",
+        "_profile.png",
+        "_volumes.tsv",
+        "_volumes.json",
+        "_features.npz",
+    ),
 )
 
 

@@ -6,6 +6,7 @@ import numpy as np
 from nibabel.affines import apply_affine, from_matvec
 
 from lfibids.atomic import write_text
+from lfibids.io.formats.bids_tables import write_tsv
 from lfibids.io.formats.gradients import frame_to_scanner
 from lfibids.io.formats.images import Grid
 from lfibids.io.formats.nifti_writer import NiftiWriter
@@ -16,9 +17,18 @@ from lfibids.physics.protocol import Protocol
 
 
 def write_phantom(
-    root: Path, subject: str, protocol: Protocol, phantom: Phantom, image: np.ndarray
+    root: Path,
+    subject: str,
+    protocol: Protocol,
+    phantom: Phantom,
+    image: np.ndarray,
+    *,
+    study: bool = False,
 ) -> None:
-    """One subject's noisy `image`, and under sourcedata/truth its true maps and its bundles."""
+    """One subject's noisy `image`, and under sourcedata/truth its true maps and its bundles.
+
+    In a `study`, each subject's truth and bundles have their own folder there.
+    """
     shape = phantom.mask.shape
     grid = Grid(shape, from_matvec(2 * np.eye(3), 1 - np.array(shape)))
     writer = NiftiWriter(grid, phantom.mask)
@@ -37,9 +47,18 @@ def write_phantom(
     write_json(Path(f"{prefix}_desc-preproc_dwi.json"), {"SkullStripped": False})
     writer.write(Path(f"{prefix}_desc-brain_mask.nii.gz"), np.ones(phantom.mask.sum(), np.uint8))
 
-    truth = root / "sourcedata" / "truth"
+    truth = root / "sourcedata" / "truth" / (f"sub-{subject}" * study)
     for name, values in phantom.truth.items():
         writer.write(truth / f"{name}.nii.gz", values)
     for name, bundle in BUNDLES.items():
         lines = bundle_streamlines(bundle, shape[0], shape[2])
-        write_tck(truth / f"{name}.tck", [apply_affine(grid.affine, line) for line in lines])
+        stem = f"sub-{subject}_bundle-{name}_streamlines" if study else name
+        write_tck(truth / f"{stem}.tck", [apply_affine(grid.affine, line) for line in lines])
+
+
+def write_participants(root: Path, groups: dict[str, str], ages: np.ndarray) -> None:
+    columns = {"participant_id": "The subject", "group": "patient or control", "age": "In years"}
+    cells = zip((f"sub-{subject}" for subject in groups), groups.values(), ages, strict=True)
+    write_tsv(
+        root / "participants.tsv", columns, (dict(zip(columns, x, strict=True)) for x in cells)
+    )

@@ -1,4 +1,4 @@
-"""The columns of a fit's tables."""
+"""The columns of the tables."""
 
 PROFILE_COLUMNS = {
     "bundle": "The bundle's name",
@@ -20,4 +20,25 @@ VOLUME_COLUMNS = {
     "gain": "Its gain over the series' typical one, where a step or a drift was found",
     "outliers": "The share of the voxels in which it is blank or in an outlying slice",
     "action": "What was done: none, scaled, slices replaced (and scaled), or left out",
+}
+
+
+FIT_COLUMNS = {
+    "participant_id": "The subject",
+    "session_id": "The session",
+    "scan": "The scan's entities",
+    "model": "The tissue model",
+}
+
+CHANGE_COLUMNS = {
+    "contrast": "The column, with its two levels if it has any: the first less the second",
+    "bundle": "The bundle's name",
+    "first_node": "The stretch's first node",
+    "last_node": "Its last node",
+    "p": "By permutation, with the family-wise error held over all bundles and stretches",
+    "parameter": "A change that could explain the difference; none is none of them alone",
+    "probability": "That it is this change. A stretch's probabilities sum to one",
+    "effect": "Its amount if it is, in true units: between the levels, or a unit of the column",
+    "low": "The lower bound of the amount's 95% interval",
+    "high": "The upper bound of that interval",
 }

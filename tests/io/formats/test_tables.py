@@ -92,11 +92,14 @@ def test_b0_labelled_5_throughout_is_not_taken_for_other_units(tmp_path):
 
 
 def test_shells_are_chosen_by_their_nominal_value():
-    protocol, kept = select_volumes(Table(BVALS * 0.99, BVECS, []), Selection(shells=(0, 3000)))
+    linear = DEMO.shapes, DEMO.echoes
+    protocol, kept = select_volumes(
+        Table(BVALS * 0.99, BVECS, [], *linear), Selection(shells=(0, 3000))
+    )
     assert protocol.shell_sizes.tolist() == [12, 60]
     np.testing.assert_array_equal(kept, DEMO.shell != 1)
     with pytest.raises(DataError, match="from 1000, 3000"):
-        select_volumes(Table(BVALS, BVECS, []), Selection(shells=(2000,)))
+        select_volumes(Table(BVALS, BVECS, [], *linear), Selection(shells=(2000,)))
 
 
 def test_an_oversized_file_is_refused_from_its_size(tmp_path):

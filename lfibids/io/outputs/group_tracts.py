@@ -1,0 +1,121 @@
+"""All subjects' profiles in one long table and one wide one, a fit at a time."""
+
+from collections import Counter
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+
+import numpy as np
+
+from lfibids.errors import DataError
+from lfibids.io.formats.bids_tables import line, writing_table
+from lfibids.io.formats.text import read_text
+from lfibids.io.inputs.scans import parse_name
+from lfibids.io.outputs.derivatives import FitFiles
+from lfibids.io.outputs.tables import FIT_COLUMNS, PROFILE_COLUMNS
+from lfibids.tracts.geometry import NODES
+
+WIDE = "group_nodes.csv"
+CAUTION = (
+    "These are posterior means. They show only part of a true change, and spread it over other "
+    "parameters and over the bundles that cross, so plain tests on them can name the wrong bundle "
+    "and the wrong parameter. `lfibids BIDS OUT group --contrast` makes up for that"
+)
+_WIDE_KEYS = {
+    "subjectID": f"The subject. {CAUTION}",
+    "sessionID": "The session, with the scan's other entities if a session has several",
+    "tractID": "The bundle",
+    "nodeID": PROFILE_COLUMNS["node"],
+}
+_MEAN = list(PROFILE_COLUMNS).index("mean")
+
+
+def fit_keys(files: FitFiles) -> dict[str, str]:
+    entities = parse_name(f"{files.source}_dwi")[0]
+    session = f"ses-{entities['ses']}" if "ses" in entities else ""
+    return dict(
+        zip(
+            FIT_COLUMNS, (f"sub-{entities['sub']}", session, files.source, files.model), strict=True
+        )
+    )
+
+
+def write_profiles(
+    output: Path, fits: list[FitFiles], described: Mapping[str, str]
+) -> dict[str, np.ndarray]:
+    """Write both tables. Profiles that run against the first of their bundle are turned round, and
+    the span of that first one is returned for each bundle."""
+    spans: dict[str, np.ndarray] = {}
+    with (
+        writing_table(output / "group_tracts.tsv", FIT_COLUMNS | PROFILE_COLUMNS) as long,
+        writing_table(output / WIDE, _WIDE_KEYS | dict(described), ",") as wide,
+    ):
+        for files, session in zip(fits, _sessions(fits), strict=True):
+            keys = fit_keys(files)
+            start = line(keys.values()).rstrip("\n")
+            for bundle in files.bundles("profile.tsv"):
+                rows = read_profile(files, bundle, spans)
+                long.write(
+                    "".join(
+                        f"{start}\t{bundle}\t{n % NODES}\t{row[2]}\t{row[3]}\t{row[4]}\n"
+                        for n, row in enumerate(rows)
+                    )
+                )
+                means = _means(rows)
+                named = line([keys["participant_id"], session, bundle], ",").rstrip("\n")
+                columns = zip(
+                    range(NODES),
+                    *(means.get(name, [""] * NODES) for name in described),
+                    strict=True,
+                )
+                wide.write(
+                    "".join(
+                        f"{named},{node},{','.join(cells)}\n" for node, *cells in columns
+                    ).replace(",n/a", ",")
+                )
+    return spans
+
+
+def read_profile(files: FitFiles, bundle: str, spans: dict[str, np.ndarray]) -> list[list[str]]:
+    """Rows split as far as the mean, by parameter and then by node along the bundle's first span.
+
+    A large study has tens of millions, so the rest of each stays text.
+    """
+    path = files.tract(bundle, "profile.tsv")
+    rows = [row.split("\t", _MEAN + 1) for row in read_text(path).splitlines()[1:]]
+    try:
+        first, last = (np.array(rows[node][-1].split("\t")[-3:], float) for node in (0, NODES - 1))
+        if len(rows) % NODES or min(map(len, rows)) < _MEAN + 2:
+            raise ValueError("rows are missing")
+    except (IndexError, ValueError) as error:
+        raise DataError(f"{path} is damaged ({error}). Fit that subject again") from error
+    if spans.setdefault(bundle, last - first) @ (last - first) >= 0:
+        return rows
+    return [
+        row for start in range(0, len(rows), NODES) for row in rows[start : start + NODES][::-1]
+    ]
+
+
+def profile_means(
+    files: FitFiles, bundle: str, spans: dict[str, np.ndarray]
+) -> dict[str, np.ndarray]:
+    means = _means(read_profile(files, bundle, spans))
+    return {
+        name: np.array([cell.replace("n/a", "nan") for cell in cells], np.float32)
+        for name, cells in means.items()
+    }
+
+
+def _means(rows: list[list[str]]) -> dict[str, list[str]]:
+    return {
+        rows[at][2]: [row[_MEAN] for row in rows[at : at + NODES]]
+        for at in range(0, len(rows), NODES)
+    }
+
+
+def _sessions(fits: list[FitFiles]) -> Iterable[str]:
+    """Readers of the wide table take a subject and a session for one scan."""
+    pairs = [tuple(fit_keys(files).values())[:2] for files in fits]
+    repeats = Counter(pairs)
+    for files, (subject, session) in zip(fits, pairs, strict=True):
+        whole = f"{files.source}_model-{files.model}".removeprefix(f"{subject}_")
+        yield whole if repeats[subject, session] > 1 else session or "unknown"
