@@ -51,7 +51,7 @@ class MultiFiberModel:
         model: str = "smwatson",
         prior: Prior | None = None,
         samples: int = Method.samples,
-        bootstrap: int = Method.bootstrap,
+        bootstrap: int | None = Method.bootstrap,
         hdr_level: float = Method.hdr_level,
         random_seed: int = Method.seed,
         noise_model: str = "auto",

@@ -10,6 +10,7 @@ NOISE_ESTIMATORS = ("residual", "b0")
 NOISE_MODELS = ("auto", "gaussian", "rician")
 SAMPLES_RANGE = (40, 10_000)
 MAX_BOOTSTRAP = 10_000
+USUAL_BOOTSTRAP = 100
 B0_THRESHOLD = 100.0
 
 
@@ -18,14 +19,14 @@ class Method:
     """How the posterior is summarised."""
 
     samples: int = 500
-    bootstrap: int = 100
+    bootstrap: int | None = None  # as many as each voxel needs
     hdr_level: float = 0.95
     seed: int = 0
 
     def __post_init__(self) -> None:
         if not SAMPLES_RANGE[0] <= self.samples <= SAMPLES_RANGE[1]:
             raise UsageError("samples must be from {} to {}".format(*SAMPLES_RANGE))
-        if not (self.bootstrap == 0 or 2 <= self.bootstrap <= MAX_BOOTSTRAP):
+        if self.bootstrap and not (2 <= self.bootstrap <= MAX_BOOTSTRAP):
             raise UsageError(f"bootstrap must be 0, to skip it, or from 2 to {MAX_BOOTSTRAP}")
         if not 0.05 <= self.hdr_level < 1:
             raise UsageError("the HDR level is a probability from 0.05 to below 1, such as 0.95")

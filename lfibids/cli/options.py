@@ -14,6 +14,7 @@ from lfibids.settings import (
     MODEL_NAMES,
     NOISE_ESTIMATORS,
     NOISE_MODELS,
+    USUAL_BOOTSTRAP,
     Method,
     Outputs,
 )
@@ -193,9 +194,15 @@ def add_fit_options(parser: Parser, inputs: Any) -> None:
 
 def _add_method_options(group: Any) -> None:
     add_model_options(group)
+    group.add_argument(
+        "--bootstrap",
+        type=int,
+        metavar="N",
+        help="bootstrap replicates of each voxel; 0 skips them (default: as many as dr and ad "
+        f"need, up to {USUAL_BOOTSTRAP})",
+    )
     for flag, default, metavar, text in (
         ("--samples", Method.samples, "N", "posterior samples of each voxel"),
-        ("--bootstrap", Method.bootstrap, "N", "bootstrap replicates of each voxel; 0 skips them"),
         ("--hdr-level", Method.hdr_level, "P", "the probability in each highest density region"),
         ("--random-seed", Method.seed, "N", "for the samples, the bootstrap and permutations"),
     ):

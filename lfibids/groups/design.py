@@ -38,7 +38,8 @@ class Design(NamedTuple):
         if len(levels) == 2 and sizes.min() < _FEWEST_A_LEVEL:
             return f"one level has only {sizes.min()} people, and each needs {_FEWEST_A_LEVEL}"
         if self.degrees < FEWEST_DEGREES:
-            return f"{len(self.contrast)} people are too few for {self.covariates.shape[1] + 1} columns"
+            people, columns = self.covariates.shape
+            return f"{people} people are too few for {columns + 1} columns"
         if _explained(self.contrast, self.covariates) > 0.999:
             return "the covariates determine it"
         return None

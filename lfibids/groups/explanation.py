@@ -26,7 +26,7 @@ SIZE_ERROR, DIRECTION_ERROR = 0.15, 0.1
 
 
 class Candidate(NamedTuple):
-    """`effect` and its 95% interval are for a unit of the contrast, were this change the only one."""
+    """`effect` and its 95% interval are for a unit of the contrast, if this is the change."""
 
     parameter: str
     probability: float

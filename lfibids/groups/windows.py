@@ -23,7 +23,7 @@ class Cohort(NamedTuple):
 
 
 class Window(NamedTuple):
-    """Features here are adjusted for the covariates, in units of their variation along the bundle."""
+    """Features are adjusted for the covariates, in units of their variation along the bundle."""
 
     first: int
     last: int

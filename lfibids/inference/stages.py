@@ -18,8 +18,14 @@ from lfibids.inference.fibers.peaks import find_fibers
 from lfibids.inference.maps import assemble_maps, fiber_order, reorder
 from lfibids.inference.microstructure import posterior
 from lfibids.inference.microstructure.demix import demix
+from lfibids.physics.model import Model
 from lfibids.physics.protocol import Protocol
-from lfibids.settings import Method
+from lfibids.settings import USUAL_BOOTSTRAP, Method
+
+
+def replicates_of(model: Model, method: Method) -> int | None:
+    """None if each voxel has as many as it needs. Revision 1 keeps its released number."""
+    return USUAL_BOOTSTRAP if method.bootstrap is None and model.revision == 1 else method.bootstrap
 
 
 @dataclass(eq=False)
@@ -50,8 +56,8 @@ class Stages:
         return self.design.refine(self._weighted(voxels), *known)
 
     def bootstrap(self, voxels: Arrays) -> Arrays:
-        method = self.method
-        return bootstrap(self.networks, self.design, voxels, method.bootstrap, method.seed)
+        replicates = replicates_of(self.model, self.method)
+        return bootstrap(self.networks, self.design, voxels, replicates, self.method.seed)
 
     def demix(self, voxels: Arrays) -> Arrays:
         known = (voxels[name] for name in ("noise", "count", "directions"))
@@ -97,7 +103,7 @@ class Stages:
 
     def sequence(self) -> list[Callable[[Arrays], Arrays]]:
         """The stages that lead to the maps, in order."""
-        resampling = [self.bootstrap] if self.method.bootstrap else []
+        resampling = [self.bootstrap] if self.method.bootstrap != 0 else []
         first = [self.fit_harmonics, self.estimate_odf, self.refine_fibers]
         return [*first, *resampling, self.demix, self.sample_posterior, self.find_hdrs]
 

@@ -32,7 +32,7 @@ class _RandomInputs(StageInputs):
 
 
 class _BootstrapInputs(_RandomInputs):
-    bootstrap = traits.Int(Method.bootstrap, usedefault=True, desc="replicates of each voxel")
+    bootstrap = traits.Int(desc="replicates of each voxel; else as many as it needs")
 
 
 class _SampleInputs(_RandomInputs):
@@ -55,7 +55,7 @@ class _Stage(Step):
     needs: tuple[str, ...]
 
     def work(self, folder: Path) -> None:
-        start, given = time.monotonic(), self.inputs.trait_get()
+        start, given = time.monotonic(), self.inputs.get_traitsfree()
         chosen = {name: given[name] for name in vars(Method()) if name in given}
         record = Record.load(self.inputs.record)
         trained = load_networks(Path(self.inputs.networks), self.inputs.device)
@@ -90,7 +90,7 @@ class Bootstrap(_Stage):
     """Find each fiber's detection rate and angular dispersion."""
 
     input_spec = _BootstrapInputs
-    stage, needs = "bootstrap", (*_NOISE, *_FIBERS)
+    stage, needs = "bootstrap", (*_NOISE, *_FIBERS, "reference")
 
 
 class Demix(_Stage):

@@ -24,22 +24,9 @@ MAX_TERMS = 24
 _ROWS = 2048
 
 
-class _Fibers(NamedTuple):
-    """The parameters of many fibers, each as one flat array."""
-
-    da: np.ndarray
-    depar: np.ndarray
-    deperp: np.ndarray
-    zin: np.ndarray
-    zex: np.ndarray
-    odi: np.ndarray
-    rate_in: np.ndarray  # 1 / t2in
-    rate_ex: np.ndarray
-
-
 class _Tables(NamedTuple):
-    stick: np.ndarray  # (2, root of a, term) the series of exp(-a x²), and of exp(-a (1 - x²))
-    watson: np.ndarray  # (odi, term)
+    stick: np.ndarray  # (2, term, root of a) the series of exp(-a x²), and of exp(-a (1 - x²))
+    watson: np.ndarray  # (1, term, odi)
 
 
 def terms_needed(attenuation: float) -> int:
@@ -51,17 +38,40 @@ def kernel_series(
     encoding: Encoding, terms: int, fiber: dict[str, np.ndarray], odi: np.ndarray | None = None
 ) -> np.ndarray:
     """Coefficients (..., fiber, encoding, term) of parameters (..., fiber). No `odi`: parallel."""
-    columns = [fiber[name] for name in ("da", "depar", "deperp", "zin", "zex")]
-    zero = np.zeros_like(fiber["da"])
-    columns.append(zero if odi is None else odi)
-    columns += [1 / fiber[name] if name in fiber else zero for name in ("t2in", "t2ex")]
     # Samples stay innermost in memory, which is how the sampler and the likelihood run over them.
-    columns = [np.ascontiguousarray(np.moveaxis(c, -1, 0), np.float32) for c in columns]
-    levels = Encoding(*(np.ascontiguousarray(values, np.float32) for values in encoding))
-    series = np.empty((len(levels.bvals), terms, *columns[0].shape), np.float32)
-    flat = _Fibers(*(column.ravel() for column in columns))
-    _series(levels, flat, _tables(), series.reshape(len(series), terms, -1))
-    return np.moveaxis(series, (2, 0, 1), (-3, -2, -1))
+    last = fiber["da"].ndim - 1
+
+    def flat(values: np.ndarray) -> np.ndarray:
+        return np.ascontiguousarray(values.transpose(last, *range(last)), np.float32).ravel()
+
+    bvals, shapes, echoes = (np.float32(values)[:, None] for values in encoding)
+    reach = np.sqrt(bvals * np.abs(shapes) / np.float32(MAX_ATTENUATION)) * _ROWS
+    # The part of b q that no direction escapes. The remainder is |β| x², or |β| (1 - x²) if β < 0.
+    least, planar = bvals * ((1 - shapes) / 3 + np.minimum(shapes, 0)), np.uint8(shapes[:, 0] < 0)
+    deperp = flat(fiber["deperp"])
+    compartments = (
+        ("zin", "t2in", flat(fiber["da"]), None),
+        ("zex", "t2ex", np.abs(flat(fiber["depar"]) - deperp), deperp),
+    )
+    series = np.zeros((len(bvals), terms, len(deperp)), np.float32)
+    for fraction, t2, along, across in compartments:
+        decay = np.zeros_like(bvals) if across is None else bvals * across
+        decay = decay + least * along if least.any() else decay
+        decay = decay + echoes / flat(fiber[t2]) if echoes.any() else decay
+        _add_rows(
+            _tables().stick,
+            planar,
+            reach[:, 0],
+            np.sqrt(along),
+            flat(fiber[fraction]) * np.exp(-decay),
+            series,
+        )
+    if odi is not None:
+        watson, whole = np.zeros_like(series[:1]), np.ones((1, len(deperp)), np.float32)
+        _add_rows(_tables().watson, np.uint8([0]), np.float32([_ROWS]), flat(odi), whole, watson)
+        series *= watson
+    series = series.reshape(len(bvals), terms, fiber["da"].shape[-1], *fiber["da"].shape[:-1])
+    return series.transpose(*range(3, 3 + last), 2, 0, 1)
 
 
 @cache
@@ -78,52 +88,34 @@ def _tables() -> _Tables:
     kappa = 1 / np.tan(rows[1:] * np.pi / 2)
     watson = np.exp(np.outer(kappa, cosine**2 - 1)) @ legendre
     watson = np.vstack([np.ones(MAX_TERMS), watson / watson[:, :1]])
-    return _Tables(stick.astype(np.float32), watson.astype(np.float32))
+    return _Tables(
+        *(np.ascontiguousarray(x.swapaxes(1, 2), np.float32) for x in (stick, watson[None]))
+    )
 
 
 @compiled
-def _series(levels: Encoding, fiber: _Fibers, tables: _Tables, series: np.ndarray) -> None:
-    """Fill `series` (encoding, term, fiber) with the equation above, interpolating the tables."""
-    da, depar, deperp, zin, zex, odi, rate_in, rate_ex = fiber
-    (bvals, shapes, echoes), (sticks, watson) = levels, tables
-    terms, size = series.shape[1:]
-    last, one = np.float32(_ROWS), np.float32(1)
-    reach = np.sqrt(bvals * np.abs(shapes) / np.float32(MAX_ATTENUATION)) * last
-    # The part of b q that no direction escapes. The rest is |β| x², or |β| (1 - x²) for β < 0.
-    least = bvals * ((one - shapes) / np.float32(3) + np.minimum(shapes, np.float32(0)))
-    spread = np.empty(MAX_TERMS, np.float32)
-    block = np.empty((len(bvals), 64, MAX_TERMS), np.float32)
-    for start in range(0, size, 64):
-        width = min(64, size - start)
-        for n in range(width):
-            i = start + n
-            at = min(odi[i] * last, last)
-            row = np.uint32(at)
-            part = at - np.float32(row)
-            for k in range(MAX_TERMS):
-                spread[k] = (one - part) * watson[row, k] + part * watson[row + 1, k]
-            excess = abs(depar[i] - deperp[i])
-            root_in, root_ex = np.sqrt(da[i]), np.sqrt(excess)
-            for s in range(len(bvals)):
-                kind = np.uint32(shapes[s] < 0)
-                at_in, at_ex = min(root_in * reach[s], last), min(root_ex * reach[s], last)
-                inner, outer = np.uint32(at_in), np.uint32(at_ex)
-                intra, extra = zin[i], zex[i] * np.exp(-bvals[s] * deperp[i])
-                if least[s] or echoes[s]:
-                    intra *= np.exp(-least[s] * da[i] - echoes[s] * rate_in[i])
-                    extra *= np.exp(-least[s] * excess - echoes[s] * rate_ex[i])
-                in_next = intra * (at_in - np.float32(inner))
-                ex_next = extra * (at_ex - np.float32(outer))
-                in_this, ex_this = intra - in_next, extra - ex_next
-                for k in range(MAX_TERMS):
-                    block[s, n, k] = spread[k] * (
-                        in_this * sticks[kind, inner, k]
-                        + in_next * sticks[kind, inner + 1, k]
-                        + ex_this * sticks[kind, outer, k]
-                        + ex_next * sticks[kind, outer + 1, k]
-                    )
-        for s in range(len(bvals)):
-            for k in range(terms):
-                line = series[s, k, start : start + width]
-                for n in range(width):
-                    line[n] = block[s, n, k]
+def _add_rows(
+    tables: np.ndarray,
+    kind: np.ndarray,
+    scale: np.ndarray,
+    at: np.ndarray,
+    weight: np.ndarray,
+    series: np.ndarray,
+) -> None:
+    """series[s, k, n] += weight[s, n] tables[kind[s], k, scale[s] at[n]], interpolated linearly."""
+    rows, part = np.empty(len(at), np.uint32), np.empty(len(at), np.float32)
+    for s in range(len(scale)):
+        own = weight[s]
+        if scale[s] == 0:  # with no direction, there is only the mean
+            series[s, 0] += own
+            continue
+        for n in range(len(at)):
+            place = scale[s] * at[n]
+            place = place if place < _ROWS else np.float32(_ROWS)
+            rows[n] = np.int32(place)
+            part[n] = place - np.float32(np.int32(place))
+        for k in range(series.shape[1]):
+            table, line = tables[kind[s], k], series[s, k]
+            for n in range(len(at)):
+                low = table[rows[n]]
+                line[n] += own[n] * (low + part[n] * (table[rows[n] + np.uint32(1)] - low))

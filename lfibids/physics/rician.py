@@ -27,3 +27,17 @@ def _variances() -> np.ndarray:
     amplitude = np.linspace(0, 20, 2001)
     mean = rician_mean(amplitude)
     return np.interp(np.arange(512) / 32, mean, amplitude**2 + 2 - mean**2).astype(np.float32)
+
+
+def noise_floor(signal: np.ndarray, noise: np.ndarray) -> np.ndarray:
+    """By how much a magnitude's mean exceeds (voxel, volume) `signal`, for each voxel's σ."""
+    table, sigma = _floors(), noise[:, None]
+    ratio = np.abs(signal) / sigma
+    # The table holds the excess times 1 + ratio, which settles to one half.
+    return sigma * table[np.fmin(ratio * 64 + 0.5, len(table) - 1).astype(np.intp)] / (1 + ratio)
+
+
+@cache
+def _floors() -> np.ndarray:
+    ratio = np.arange(4096) / 64
+    return ((rician_mean(ratio) - ratio) * (1 + ratio)).astype(np.float32)

@@ -20,7 +20,7 @@ def sentence(
 ) -> str:
     where = f"nodes {finding.first_node} to {finding.last_node}"
     if finding.p >= ALPHA:
-        return f"{finding.bundle} shows no difference of its own (p = {finding.p:.2f} at best, in {where})."
+        return f"{finding.bundle} shows no difference of its own (p = {finding.p:.2f} at best)."
     how = f"differs between {levels[0]} and {levels[1]}" if levels else f"varies with {column}"
     text = f"{finding.bundle} {how} in {where} (p = {finding.p:.2g}). "
     best, second = finding.candidates[:2]

@@ -129,8 +129,8 @@ def init_fibers_wf(settings: Settings, *, name: str = "fibers_wf") -> Any:
     workflow = _chain(name, steps, settings, "resampled")
     workflow.__desc__ = describe_fibers(settings)
     last = workflow.get_node("refine")
-    if method.bootstrap:
-        replicates = interfaces.Bootstrap(bootstrap=method.bootstrap, seed=method.seed)
+    if method.bootstrap != 0:
+        replicates = interfaces.Bootstrap(**_given(bootstrap=method.bootstrap), seed=method.seed)
         bootstrap = node(replicates, "bootstrap", settings)
         workflow.connect([(last, bootstrap, same(CHAIN))])
         workflow.connect(workflow.get_node("inputnode"), "networks", bootstrap, "networks")

@@ -3,6 +3,8 @@
 import re
 from typing import Any
 
+from lfibids.inference.fibers.bootstrap import ROUNDS
+from lfibids.inference.stages import replicates_of
 from lfibids.io.inputs.scans import Scan
 from lfibids.physics.models import get_model
 from lfibids.settings import Noise, Outputs, Settings
@@ -59,12 +61,14 @@ def describe_noise(scan: Scan, noise: Noise) -> str:
 
 def describe_fibers(settings: Settings) -> str:
     text = (
-        "A rotation-equivariant network, trained on simulations of the protocol, turned each "
+        "A rotation-equivariant network, trained on simulations, turned each "
         "voxel's regularised spherical harmonics into a fiber orientation distribution and a fiber "
         "count. Its peaks were refined against the signal. "
     )
-    if replicates := settings.method.bootstrap:
-        text += f"Their uncertainty came from {replicates} parametric bootstrap replicates. "
+    model = get_model(settings.training.model, revision=settings.training.revision)
+    if (replicates := replicates_of(model, settings.method)) != 0:
+        number = replicates or f"{ROUNDS[0]} to {ROUNDS[-1]}"
+        text += f"Their uncertainty came from {number} parametric bootstrap replicates. "
     return text
 
 

@@ -4,7 +4,7 @@ import numpy as np
 
 from lfibids.inference.core.batches import Arrays
 from lfibids.physics.protocol import Protocol
-from lfibids.physics.rician import rician_mean, variance_from_mean
+from lfibids.physics.rician import noise_floor, variance_from_mean
 
 NOISE_RANGE = (1 / 200, 1 / 3)  # the σ/S0 that the networks are trained for
 UNUSABLE, NOISE_OUT_OF_RANGE, POOR_FIT, SATURATED = 1, 2, 4, 8
@@ -54,7 +54,7 @@ def judge_fit(
     """Each voxel's residual RMS over σ, and whether the fit is poor, overall or in one volume."""
     sigma = noise[:, None]
     if rician:
-        mean = rician_mean(predicted / sigma)
+        mean = (np.abs(predicted) + noise_floor(predicted, noise)) / sigma
         residual = signal / sigma - mean
         misfit = np.sqrt((residual**2 / variance_from_mean(mean)).mean(1))
     else:

@@ -9,18 +9,18 @@ from lfibids.inference.core.batches import Arrays, take
 from lfibids.inference.core.flags import UNUSABLE, judge_fit
 from lfibids.inference.core.networks import Networks
 from lfibids.inference.fibers.design import Design
+from lfibids.inference.microstructure.densest import Data, densest
 from lfibids.inference.microstructure.features import fiber_features, sampled
 from lfibids.inference.microstructure.hdr import highest_density_regions
 from lfibids.inference.microstructure.leftover import Leftover
-from lfibids.inference.microstructure.likelihood import log_likelihood
 from lfibids.inference.microstructure.mdn import unused_variables
 from lfibids.inference.microstructure.sampling import draw_samples
 from lfibids.physics.model import MAX_FIBERS, Coordinates, Model, Parameters
 from lfibids.physics.protocol import Protocol
-from lfibids.physics.rician import rician_mean
+from lfibids.physics.rician import noise_floor
 from lfibids.physics.series import evaluate_series
 
-_SAMPLES_AT_ONCE = 32_000
+_SAMPLES_AT_ONCE = 48_000
 HDR_SUMMARIES = ("hdrlow", "hdrhigh", "hdrsize", "hdrmodes")
 
 
@@ -57,23 +57,19 @@ def point_estimates(
 ) -> Arrays:
     """Means, the densest sample, and how well the mean prediction fits `signal` (S/S0)."""
     protocol, noise = design.protocol, voxels["noise"]
-    terms = model.terms(protocol.shells)
     result = _blank(model, len(signal), ("mean", "map"))
     result |= {f"{name}_voxel": _nan(len(signal)) for name in model.fiber_quantities}
     predicted, attenuation = np.zeros_like(signal), _nan(len(signal))
     for rows, count, at, parameters in draws:
-        series = model.series(parameters, protocol.shells, terms, model.orders)
-        data = voxels["directions"][rows], signal[rows], noise[rows]
-        density, predicted[rows] = log_likelihood(
-            protocol,
-            series,
-            *data,
-            rician=design.rician,
-            fan_axes=voxels["fan_axes"][rows] if model.fans else None,
-            orders=model.orders,
+        data = Data(
+            voxels["directions"][rows],
+            voxels["fan_axes"][rows] if model.fans else None,
+            signal[rows],
+            noise[rows],
         )
-        best = (density + model.log_prior(count, at)).argmax(1)
-        attenuation[rows] = series[..., 0, 0].mean(1).sum(1)
+        best, predicted[rows], attenuation[rows] = densest(
+            model, design, data, parameters, model.log_prior(count, at)
+        )
         for name, values, where in _reported(model, count, rows, parameters):
             result[f"{name}_mean"][where] = values.mean(1)
             result[f"{name}_map"][where] = values[np.arange(len(rows)), best]
@@ -84,9 +80,7 @@ def point_estimates(
             result[f"{name}_voxel"][rows] = values.mean(1).sum(1)
     weighted = protocol.weighted
     if "rest" in model.quantities:
-        expected = predicted
-        if design.rician:
-            expected = noise[:, None] * rician_mean(predicted / noise[:, None])
+        expected = predicted + (noise_floor(predicted, noise) if design.rician else 0)
         leftover = Leftover(protocol, design.basis)
         scores = leftover.scores(signal - expected, noise, np.nan_to_num(result["rest_mean"]))
         predicted += leftover.signal(scores)

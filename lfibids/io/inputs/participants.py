@@ -24,7 +24,7 @@ class Participants:
     rows: dict[str, list[dict[str, str]]]
 
     def label(self, subject: str) -> str | None:
-        """The table's label for a subject. A spreadsheet drops leading zeros, and may change case."""
+        """The table's label for a subject. A spreadsheet drops leading zeros, or changes case."""
         if subject in self.rows:
             return subject
         alike = [label for label in self.rows if _plain(label) == _plain(subject)]
@@ -34,7 +34,7 @@ class Participants:
         alike = [column for column in self.columns if column.casefold() == name.casefold()]
         if self.columns.count(name) != 1 and len(alike) != 1:
             raise UsageError(
-                f"{self.path} has no single column {name!r}. Its columns are {', '.join(self.columns)}"
+                f"{self.path} has no single column {name!r}. Use one of {', '.join(self.columns)}"
             )
         return name if name in self.columns else alike[0]
 
@@ -67,7 +67,7 @@ class Participants:
         # One stray word must not turn ages into forty categories.
         if len(set(plain) - set(words)) > 3:
             raise DataError(
-                f"{self.path}: {name} holds numbers, and also {words[0]!r}. Make that a number, or n/a"
+                f"{self.path}: {name} holds numbers, and also {words[0]!r}. Correct that cell"
             )
         return np.array([cell.casefold() for cell in cells])
 

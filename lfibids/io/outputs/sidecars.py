@@ -7,11 +7,12 @@ from urllib.parse import quote
 
 from lfibids.inference.core.flags import MEANINGS
 from lfibids.inference.fibers.odf import ODF_DEGREE
+from lfibids.inference.stages import replicates_of
 from lfibids.io.inputs.bids import description_of
 from lfibids.io.inputs.record import Record
 from lfibids.io.inputs.scans import Scan
 from lfibids.physics.model import Model
-from lfibids.settings import Settings
+from lfibids.settings import USUAL_BOOTSTRAP, Settings
 from lfibids.training.archive import Trained
 from lfibids.version import __version__
 
@@ -66,7 +67,8 @@ def provenance(scan: Scan, record: Record, trained: Trained, settings: Settings)
         "Revision": model.revision,
         "Prior": model.ranges,
         "Samples": method.samples,
-        "Bootstrap": method.bootstrap,
+        "Bootstrap": USUAL_BOOTSTRAP if method.bootstrap is None else method.bootstrap,
+        "BootstrapStopsEarly": replicates_of(model, method) is None,
         "HDRLevel": method.hdr_level,
         "RandomSeed": method.seed,
         "NoiseModel": record.noise_model,

@@ -79,7 +79,7 @@ def test_replicates_are_the_fit_plus_noise_over_an_erring_s0(rician):
     sigma = noise[:, None, None]
     signal = fitted + sigma * (draws.real + 1j * draws.imaginary)
     expected = (abs(signal) if rician else signal.real) / (1 + sigma * draws.s0_error[:, None])
-    ours = bootstrap._replicate(fitted[:, 0], noise, draws, rician)
+    ours = bootstrap._replicate(fitted[:, 0], noise, draws, np.tile(np.arange(5), (4, 1)), rician)
     np.testing.assert_allclose(ours, expected.reshape(-1, 9), atol=1e-5)
 
 
