@@ -1,7 +1,6 @@
 """Scans on disk, the command run on them, and results kept between runs."""
 
 import argparse
-import os
 import subprocess
 import sys
 from collections.abc import Callable
@@ -11,13 +10,16 @@ from pathlib import Path
 import nibabel as nib
 import numpy as np
 
+from benchmarks.simulators.data import ROOT
 from lfibids.inference.core.batches import Arrays
-from lfibids.io.formats.gradients import frame_to_scanner, read_gradients
+from lfibids.io.formats.gradients import frame_to_scanner
+from lfibids.io.inputs.acquisition import table_of
+from lfibids.io.inputs.encodings import with_companions
+from lfibids.io.inputs.scans import Series
 from lfibids.io.outputs.derivatives import FitFiles
 from lfibids.physics.protocol import Protocol
+from lfibids.settings import Selection
 
-ROOT = Path(__file__).parents[1]
-SHARED = Path(os.environ.get("LFIBIDS_SHARED", ROOT.parent / "shared"))
 PARAMETERS = ("da", "depar", "deperp", "zin", "zex")
 S0 = 1000.0
 
@@ -34,6 +36,14 @@ def parse_options(description: str | None, parts: list[str]) -> argparse.Namespa
     return parser.parse_args()
 
 
+def run_parts(description: str | None, *parts: Callable[[Path], None]) -> None:
+    """A benchmark's command: each part that is asked for gets the work folder."""
+    options = parse_options(description, [part.__name__ for part in parts])
+    for part in parts:
+        if part.__name__ in options.only:
+            part(options.work)
+
+
 @dataclass(frozen=True)
 class Case:
     """A scan as loose files in FSL's convention."""
@@ -47,6 +57,18 @@ class Case:
     def at(cls, folder: Path) -> "Case":
         names = ("dwi.nii.gz", "dwi.bval", "dwi.bvec", "mask.nii.gz")
         return cls(*(folder / name for name in names))
+
+    @classmethod
+    def simulated(cls, folder: Path) -> "Case":
+        """The scan that one of the simulators wrote."""
+        stem = folder / "bids" / "sub-01" / "dwi" / "sub-01_desc"
+        endings = (
+            "preproc_dwi.nii.gz",
+            "preproc_dwi.bval",
+            "preproc_dwi.bvec",
+            "brain_mask.nii.gz",
+        )
+        return cls(*(Path(f"{stem}-{ending}") for ending in endings))
 
     @classmethod
     def write(
@@ -75,10 +97,9 @@ class Case:
 
     def protocol(self) -> Protocol:
         """In scanner space, as the maps are."""
-        bvals, bvecs, *_ = read_gradients(self.bval, self.bvec)
-        return Protocol.from_table(
-            bvals, bvecs @ frame_to_scanner(nib.load(self.dwi).affine, "fsl").T
-        )
+        table = table_of(with_companions(Series(self.dwi, self.bval, self.bvec)), Selection())
+        bvecs = table.bvecs @ frame_to_scanner(nib.load(self.dwi).affine, "fsl").T
+        return Protocol.from_table(table.bvals, bvecs, shapes=table.shapes, echoes=table.echoes)
 
     def command(self, output: Path, *options: object) -> list[str]:
         words = self.dwi, self.bval, self.bvec, output, "--mask", self.mask, *options
@@ -86,7 +107,7 @@ class Case:
 
     def fit(self, output: Path, *options: object, model: str = "smwatson") -> Arrays:
         """Run the command, and read all of its maps."""
-        subprocess.run(self.command(output, "--model", model, *options), check=True)
+        subprocess.run(self.command(output, "--overwrite", "--model", model, *options), check=True)
         (count,) = output.glob(f"sub-01/dwi/*_model-{model}_param-nfibers_dwimap.nii.gz")
         files = FitFiles(count.parent, count.name.split("_model-")[0], model)
         return {name: self.read(files.map(name)) for name in files.names()}

@@ -1,19 +1,22 @@
-"""Real brains, which have no truth, tested against themselves: the tables of docs/real-scans.md.
+"""Real brains, which have no truth, tested against themselves: the tables of docs/real-scans.md."""
 
-Needs the reference data (LFIBIDS_SHARED).
-"""
-
-from itertools import product
 from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
 from dipy.reconst.dti import TensorModel
 
-from benchmarks.cases import PARAMETERS, SHARED, Case, parse_options
+from benchmarks.cases import PARAMETERS, Case, kept, parse_options
 from benchmarks.pages import figures, publish
 from benchmarks.peers.dipy_models import gtab_of, multi_shell_model
-from benchmarks.peers.mrtrix import mrtrix, predict_signal
+from benchmarks.peers.mrtrix import (
+    counted,
+    deconvolved_peaks,
+    mrtrix,
+    predict_signal,
+    three_tissue_responses,
+)
+from benchmarks.simulators import data
 from lfibids import MultiFiberFit, MultiFiberModel
 from lfibids.inference.core.batches import Arrays
 from lfibids.physics.matching import match_fibers
@@ -25,14 +28,19 @@ from lfibids.training.scoring import score
 
 PAGE = "real-scans.md"
 SAMPLES = 200
+PRIORS = (
+    (),
+    ("da = [0.2, 4.0]", "depar = [0.2, 4.0]"),
+    ("deperp_ratio = [0.2, 0.8]", "awf = [0.2, 0.7]"),
+)
 SCANS = ("mdt_b1k_b2k", "mrtrix_batman_crop")
 
 
 class RealScan:
     """A scan with its voxels classed by DIPY's tensor fit of the lowest shell."""
 
-    def __init__(self, name: str) -> None:
-        self.name, self.case = f"`{name}`", Case.at(SHARED / "data" / name)
+    def __init__(self, folder: Path) -> None:
+        self.name, self.case = f"`{folder.name}`", Case.at(folder)
         self.protocol, self.signal, self.mask = (
             self.case.protocol(),
             self.case.read(),
@@ -53,10 +61,10 @@ class RealScan:
         return SimpleNamespace(bvals=1000 * protocol.bvals[volumes], bvecs=protocol.bvecs[volumes])
 
     def fit(self, volumes: np.ndarray, signal: np.ndarray | None = None) -> MultiFiberFit:
-        data = np.zeros((*self.mask.shape, len(volumes)), np.float32)
-        data[self.mask] = (self.signal if signal is None else signal)[:, volumes]
+        image = np.zeros((*self.mask.shape, len(volumes)), np.float32)
+        image[self.mask] = (self.signal if signal is None else signal)[:, volumes]
         return MultiFiberModel(self.table(volumes), bootstrap=0, samples=SAMPLES).fit(
-            data, mask=self.mask
+            image, mask=self.mask
         )
 
     def dealt(self, hands: int) -> list[np.ndarray]:
@@ -66,37 +74,106 @@ class RealScan:
         return [np.concatenate([own[hand::hands] for own in even]) for hand in range(hands)]
 
 
+def _peaks(scan: RealScan, work: Path) -> Arrays:
+    (folder := work / "real" / f"mrtrix-{scan.case.dwi.parent.name}").mkdir(
+        parents=True, exist_ok=True
+    )
+    return kept(
+        folder / "peaks.npz",
+        lambda: counted(
+            deconvolved_peaks(scan.case, three_tissue_responses(scan.case, folder), folder)
+        ),
+    )
+
+
+def _maps(scan: RealScan, work: Path, *options: object, name: str = "default") -> Arrays:
+    folder = work / "real" / f"{scan.case.dwi.parent.name}-{name}"
+    return kept(folder / "maps.npz", lambda: scan.case.fit(folder, *options))
+
+
 def tissues(scans: list[RealScan], work: Path) -> None:
     rows = []
     for scan in scans:
-        maps = scan.case.fit(work / "real" / scan.case.dwi.parent.name)
+        maps, theirs = _maps(scan, work), _peaks(scan, work)
         for name, own in scan.tissues.items():
-            values = [np.nanmedian(maps["da_mean"][own]) if name.startswith("FA") else np.nan]
-            values += [np.mean(maps["nfibers"][own] == 0), np.mean(maps["nfibers"][own] >= 2)]
-            values += [np.nanmedian(maps[key][own]) for key in ("fw_mean", "misfit")]
-            rows.append(
-                [
-                    scan.name,
-                    name,
-                    own.sum(),
-                    *figures([*values, np.mean(maps["flags"][own] >= 4)], 2),
-                ]
-            )
-    header = ["median da", "no fiber", "two or more", "median fw", "median misfit", "poor fit"]
+            values = [np.mean(maps["nfibers"][own] == 0), np.mean(maps["nfibers"][own] >= 2)]
+            values += [np.mean(theirs["nfibers"][own] >= 2) if name.startswith("FA") else np.nan]
+            values += [np.nanmedian(maps[key][own]) for key in ("zstick_mean", "fw_mean", "misfit")]
+            values += [np.mean(maps["flags"][own] >= 4)]
+            rows.append([scan.name, name, own.sum(), *figures(values, 2)])
+    header = [
+        "no fiber",
+        "two or more",
+        "the same, MRtrix",
+        "`zstick`",
+        "`fw`",
+        "misfit",
+        "poor fit",
+    ]
     publish(PAGE, "tissues", ["scan", "tissue", "voxels", *header], rows)
 
 
 def tensors(scans: list[RealScan], work: Path) -> None:
-    rows, methods = [], (("smwatson", "residual"), ("smdelta", "residual"), ("smdelta", "b0"))
-    for scan, (model, estimator) in product(scans, methods):
-        options = ("--noise-estimator", estimator, "--samples", SAMPLES, "--no-report")
-        maps = scan.case.fit(work / "real" / scan.case.dwi.parent.name, *options, model=model)
-        own = (scan.fa > 0.6) & (maps["nfibers"] > 0)
-        angles = axial_angle(maps["dir"][own].reshape(-1, 3, 3), scan.axis[own, None])
-        medians = np.degrees(np.median(np.nanmin(angles, 1))), np.median(maps["dr"][own, 0])
-        rows.append([scan.name, f"`{model}`", f"`{estimator}`", own.sum(), *figures(medians, 2)])
-    header = ["voxels", "nearest fiber to the tensor (°)", "first fiber's detection rate"]
-    publish(PAGE, "tensors", ["scan", "model", "noise estimator", *header], rows)
+    rows = []
+    for scan in scans:
+        delta = scan.case.fit(
+            work / "real" / "smdelta", "--bootstrap", 0, "--no-report", model="smdelta"
+        )
+        medians = []
+        for maps in (_maps(scan, work), delta, _peaks(scan, work)):
+            own = (scan.fa > 0.6) & (maps["nfibers"] > 0)
+            angles = axial_angle(maps["dir"][own].reshape(-1, 3, 3), scan.axis[own, None])
+            angles[np.arange(3) >= maps["nfibers"][own, None]] = np.nan
+            medians.append(np.degrees(np.median(np.nanmin(angles, 1))))
+        rows.append([scan.name, *figures(medians, 1)])
+    publish(PAGE, "tensors", ["scan", "`smwatson`", "`smdelta`", "MRtrix"], rows)
+
+
+def priors(scans: list[RealScan], work: Path) -> None:
+    scan, rows = scans[0], []
+    names = (
+        "da_voxel",
+        "depar_voxel",
+        "deperp_voxel",
+        "awf_voxel",
+        "odi_voxel",
+        "zstick_mean",
+        "fw_mean",
+        "misfit",
+    )
+    for number, ranges in enumerate(PRIORS):
+        (path := work / f"prior-{number}.toml").write_text("\n".join(ranges))
+        options = ("--prior", path, "--training-effort", 0.35, "--bootstrap", 0, "--no-report")
+        maps = _maps(scan, work, *options, name=path.stem) if ranges else _maps(scan, work)
+        medians = (np.nanmedian(maps[name][scan.tissues["FA > 0.7"]]) for name in names)
+        rows.append([", ".join(f"`{x}`" for x in ranges) or "the default", *figures(medians, 2)])
+    publish(PAGE, "priors", ["prior", *(name.split("_")[0] for name in names)], rows)
+
+
+def damage(scans: list[RealScan], work: Path) -> None:
+    """Each kind, put into the first scan."""
+    scan, rows = scans[0], []
+    everything = np.arange(len(scan.protocol))
+    white, late = scan.tissues["FA > 0.7"] | scan.tissues["FA 0.3–0.6"], everything >= 36
+    in_slice, lost = (
+        np.argwhere(scan.mask)[:, 2, None] == everything % 2,
+        np.isin(everything, [9, 20, 45, 58, 70, 95]),
+    )
+    kinds = {
+        "none": scan.signal,
+        "the second run 15% darker": scan.signal * np.where(late, 0.85, 1),
+        "a drift of −8%": scan.signal * np.linspace(1, 0.92, len(late)),
+        "a blank b=0 volume": scan.signal * (everything != 3),
+        "a NaN volume": np.where(everything == 55, np.nan, scan.signal),
+        "a blank slice at b=0": scan.signal * ~(in_slice & (everything == 2)),
+        "six slices at half their signal": scan.signal * np.where(in_slice & lost, 0.5, 1),
+        "b=0 clipped": np.minimum(scan.signal, np.percentile(scan.signal[:, 0], 93)),
+    }
+    for kind, signal in kinds.items():
+        fit = scan.fit(everything, signal)
+        values = [np.nanmedian(fit[name][scan.mask][white]) for name in ("zstick_mean", "sigma")]
+        rows.append([kind, f"{values[0]:.3f}", f"{values[1]:.1f}", len(fit.warnings)])
+    publish(PAGE, "damage", ["damage", "`zstick`", "σ", "warnings"], rows)
 
 
 def prediction(scans: list[RealScan], work: Path) -> None:
@@ -192,12 +269,12 @@ def denoised(scans: list[RealScan], work: Path) -> None:
         mrtrix("dwidenoise", case.dwi, folder / "denoised.nii", "-extent", patch)
         smooth = case.read(folder / "denoised.nii").reshape(image.shape)
         model = MultiFiberModel(scan.table(np.arange(image.shape[3])), bootstrap=0)
-        for label, data, given in (
+        for label, scanned, given in (
             ("raw", image, None),
             ("denoised", smooth, None),
             ("denoised, σ given", smooth, sigma),
         ):
-            fit = model.fit(data, mask=scan.mask, sigma=given)
+            fit = model.fit(scanned, mask=scan.mask, sigma=given)
             maps = {name: values[scan.mask] for name, values in fit.items()}
             scores = [score(truth, maps, n) for n in (1, 2)]
             values = [np.nanmedian(maps[key][white]) for key in ("sigma", "misfit")]
@@ -217,16 +294,22 @@ def _sampled_truth(scan: RealScan, rng: np.random.Generator) -> Arrays:
     signal = np.nan_to_num(fit.predict(scan.table(everything))[scan.mask])
     own = truth["nfibers"] > 0
     parameters = {name: np.nan_to_num(x[own]) for name, x in drawn.items()}
-    axes = np.nan_to_num(truth["dir"][own]).reshape(-1, 3, 3)
-    relative = get_model("smwatson").signal(scan.protocol, parameters, axes)
+    parameters |= {"rest_da": np.full(own.sum(), 2.0), "rest_d": np.full(own.sum(), 0.9)}
+    axes, fans = (
+        np.nan_to_num(fit[x][scan.mask][own]).reshape(-1, 3, 3) for x in ("dir", "fandir")
+    )
+    relative = get_model("smwatson").signal(scan.protocol, parameters, axes, fans)
     signal[own] = truth["s0"][own, None] * relative
     return truth | drawn | {"signal": signal}
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (tissues, tensors, prediction, halves, denoised)}
+    parts = {
+        part.__name__: part
+        for part in (tissues, tensors, priors, prediction, halves, damage, denoised)
+    }
     options = parse_options(__doc__, list(parts))
-    scans = [RealScan(name) for name in SCANS]
+    scans = [RealScan(folder) for folder in map(data.scan, SCANS) if folder]
     for name in options.only:
         parts[name](scans, options.work)
 

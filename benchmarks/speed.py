@@ -1,6 +1,6 @@
 """Time and memory of the whole command, beside its peers: the tables of docs/performance.md.
 
-Needs the reference data (LFIBIDS_SHARED), MRtrix, the `benchmarks` extra, and an idle machine.
+Needs MRtrix, the `benchmarks` extra, and an idle machine.
 """
 
 import os
@@ -8,27 +8,35 @@ import shutil
 import subprocess
 import sys
 import time
+from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
 import nibabel as nib
 import numpy as np
 
-from benchmarks.cases import S0, SHARED, Case, parse_options
-from benchmarks.pages import publish
+from benchmarks.cases import S0, Case, run_parts
+from benchmarks.pages import figures, publish
 from benchmarks.peers.mrtrix import three_tissue_responses
+from benchmarks.simulators import data, tables
 from lfibids.cli.train import read_protocol
+from lfibids.inference.core.batches import take
+from lfibids.inference.microstructure.densest import Data, densest
+from lfibids.inference.microstructure.likelihood import log_likelihood
+from lfibids.inference.scan.noise_stage import estimate_noise
+from lfibids.inference.stages import Stages
 from lfibids.io.formats.images import Grid
 from lfibids.io.formats.nifti_writer import NiftiWriter
 from lfibids.physics.models import get_model
 from lfibids.physics.simulation import add_noise
 from lfibids.resources import available_cpus
-from lfibids.settings import Selection
+from lfibids.settings import Method, Selection
 from lfibids.training.scoring import simulate
+from lfibids.training.store import Store
 
 PAGE = "performance.md"
-SOURCE = Case.at(SHARED / "data" / "mdt_b1k_b2k")
-HCP = [SHARED / "data" / "protocols" / f"hcp_ya.{ending}" for ending in ("bval", "bvec")]
+SOURCE = Case.at(data.scan("mdt_b1k_b2k"))
+HCP = [Path(f"{tables.table('hcp_ya')}.{ending}") for ending in ("bval", "bvec")]
 FAST = ("--bootstrap", 0, "--samples", 100)
 VOXELS = 100_000
 
@@ -55,7 +63,7 @@ def tool(name: str) -> Path:
 
 
 def tiled(work: Path, voxels: int) -> Case:
-    """The real scan, stacked until its mask holds `voxels`, with networks ready in the store."""
+    """The real scan, stacked until its mask holds `voxels`."""
     folder = work / "speed" / str(voxels)
     case = Case(folder / "dwi.nii.gz", SOURCE.bval, SOURCE.bvec, folder / "mask.nii.gz")
     if not case.mask.exists():
@@ -67,7 +75,6 @@ def tiled(work: Path, voxels: int) -> Case:
         image = np.tile(source.get_fdata(dtype=np.float32), (1, 1, copies, 1))
         nib.save(nib.Nifti1Image(image, source.affine), case.dwi)
         nib.save(nib.Nifti1Image(mask.astype(np.uint8), source.affine), case.mask)
-    measure(tool("lfibids-train"), case.bval, case.bvec)
     return case
 
 
@@ -77,48 +84,91 @@ def ours(case: Case, *options: object) -> Cost:
     return measure(*case.command(output, *options))
 
 
-def _compared(name: str, costs: dict[str, Cost], voxels: int = VOXELS) -> None:
-    """A table whose ratios are to the first row."""
-    first = next(iter(costs.values())).wall
-    rows = [
-        [label, f"{cost.wall:.1f}", f"{1000 * cost.cpu / voxels:.2f}", f"{cost.wall / first:.2f}"]
-        for label, cost in costs.items()
-    ]
-    publish(PAGE, name, ["", "wall time (s)", "CPU time a voxel (ms)", "ratio of wall times"], rows)
-
-
-def defaults(work: Path) -> None:
+def peers(work: Path) -> None:
     case, folder, cores = tiled(work, VOXELS), work / "speed", available_cpus()
     responses = three_tissue_responses(SOURCE, folder)
-    table = ("-fslgrad", case.bvec, case.bval)
-    tissues = [
-        path for response in responses for path in (response, response.with_suffix(".nii.gz"))
-    ]
+    tissues = [path for text in responses for path in (text, text.with_suffix(".nii.gz"))]
     common = ("-mask", case.mask, "-nthreads", cores, "-force", "-quiet")
+    noddi = [sys.executable, "-m", "benchmarks.peers.noddi"]
+    # Each first makes what it keeps for a protocol: AMICO its kernels, and lfibids its check.
+    measure(*noddi, SOURCE.dwi, case.bval, case.bvec, SOURCE.mask, folder / "amico")
+    measure(*SOURCE.command(folder / "first", "--overwrite"))
+    costs = {
+        "AMICO's NODDI": measure(
+            *noddi, case.dwi, case.bval, case.bvec, case.mask, folder / "amico"
+        ),
+        "**lfibids**": ours(case),
+        "lfibids with `--bootstrap 0 --samples 100`": ours(case, *FAST),
+    }
     steps = [
-        measure("dwi2fod", "msmt_csd", case.dwi, *tissues, *table, *common),
+        measure(
+            "dwi2fod", "msmt_csd", case.dwi, *tissues, "-fslgrad", case.bvec, case.bval, *common
+        ),
         measure("sh2peaks", tissues[1], folder / "peaks.nii.gz", *common),
     ]
-    costs = {
-        f"MRtrix `msmt_csd` and `sh2peaks`, {cores} cores": Cost(*np.sum(steps, 0)),
-        f"lfibids, {cores} cores": ours(case),
-        "lfibids, 1 core": ours(case, "--nprocs", 1),
-    }
-    _compared("defaults", costs)
+    costs["MRtrix's `msmt_csd` and `sh2peaks`"] = Cost(*np.sum(steps, 0))
+    amico, *_, mrtrix = (cost.wall for cost in costs.values())
+    rows = [
+        [
+            label,
+            f"{cost.wall:.1f}",
+            *figures((1000 * cost.cpu / VOXELS, cost.wall / amico, cost.wall / mrtrix), 2),
+        ]
+        for label, cost in costs.items()
+    ]
+    publish(
+        PAGE,
+        "peers",
+        ["", "wall time (s)", "CPU time a voxel (ms)", "over AMICO", "over MRtrix"],
+        rows,
+    )
 
 
-def fast(work: Path) -> None:
-    case = tiled(work, VOXELS)
-    noddi = [sys.executable, "-m", "benchmarks.peers.noddi"]
-    files = [case.bval, case.bvec, SOURCE.mask, work / "speed" / "amico"]
-    measure(*noddi, SOURCE.dwi, *files)
-    files[2] = case.mask
-    costs = {
-        "AMICO's NODDI": measure(*noddi, case.dwi, *files),
-        "lfibids": ours(case, *FAST),
-        "lfibids with `--no-report`": ours(case, *FAST, "--no-report"),
-    }
-    _compared("fast", costs)
+def shortcuts(work: Path) -> None:
+    """The defaults beside the full computation, on the real scan's voxels that have a fiber."""
+    protocol, signal, model = SOURCE.protocol(), SOURCE.read(), get_model("smwatson")
+    stages = Stages(Store([]).obtain(model, protocol).networks, protocol, True, Method())
+    voxels = estimate_noise(model, protocol, signal, SOURCE.inside()).voxels | {"signal": signal}
+    voxels = stages.run(take(voxels, np.s_[::3]))
+    voxels = take(voxels, voxels["count"] > 0)
+    present, rows = np.arange(3) < voxels["count"][:, None], []
+    exact, usual = (
+        replace(stages, method=Method(bootstrap=n, seed=1 + n)).bootstrap(voxels)
+        for n in (600, 100)
+    )
+    for name, scale in (("dr", 1), ("ad", exact["ad"][present])):
+        errors = [(own[name] - exact[name])[present] / scale for own in (voxels, usual)]
+        cells = [f"{np.nanmean(x):+.3f}; {np.sqrt(np.nanmean(x**2)):.3f}" for x in errors]
+        rows.append([f"`{name}`" + ", as a share of itself" * (name == "ad"), *cells])
+    publish(PAGE, "bootstrap", ["bias; RMS error", "the default", "`--bootstrap 100`"], rows)
+
+    same, lost = [], []
+    for own, count, at, parameters in stages.draws(voxels):
+        given = (
+            voxels["directions"][own],
+            voxels["fan_axes"][own],
+            stages.normalised(voxels)[own],
+            voxels["noise"][own],
+        )
+        best = densest(model, stages.design, Data(*given), parameters, model.log_prior(count, at))[
+            0
+        ]
+        series = model.series(
+            parameters, protocol.shells, model.terms(protocol.shells), model.orders
+        )
+        full = log_likelihood(
+            protocol,
+            series,
+            given[0],
+            *given[2:],
+            rician=True,
+            fan_axes=given[1],
+            orders=model.orders,
+        )[0]
+        same += list(best == full.argmax(1))
+        lost += list(full.max(1) - full[np.arange(len(own)), best])
+    header = ["the same sample", "log likelihood lost: mean", "99th percentile"]
+    publish(PAGE, "map", header, [figures([np.mean(same), np.mean(lost), np.percentile(lost, 99)])])
 
 
 def growth(work: Path) -> None:
@@ -143,7 +193,6 @@ def memory(work: Path) -> None:
         writer = NiftiWriter(Grid(shape, np.diag([-1.25, 1.25, 1.25, 1])), mask)
         writer.write(case.dwi, signal)
         writer.write(case.mask, np.ones(len(signal), np.uint8))
-    measure(tool("lfibids-train"), *HCP)
     shutil.rmtree(folder / "work", ignore_errors=True)
     cost = ours(case, "--bootstrap", 2, "--samples", 100, "--save-odf", "-w", folder / "work")
     size = sum(path.stat().st_size for path in (folder / "work").rglob("*"))
@@ -171,23 +220,17 @@ def start(work: Path) -> None:
         "--no-report",
     ]
     costs = {"`lfibids --help`": measure(tool("lfibids"), "--help")}
+    measure(*alone)
     costs["a tiny scan, alone in its dataset"] = measure(*alone)
     for number in range(2, 5001):
         (own := bids / f"sub-{number:02}" / "dwi").mkdir(parents=True)
         for path in (bids / "sub-01" / "dwi").iterdir():
             (own / path.name.replace("01", f"{number:02}")).symlink_to(path)
     costs["the same among 5,000 subjects"] = measure(*alone, "--participant-label", "01")
-    training = measure(tool("lfibids-train"), *HCP, "--model-dir", store)
-    costs["training for HCP's 288 volumes"] = training
+    words = (tool("lfibids-train"), *HCP, "--model-dir", store)
+    costs["`lfibids-train` for HCP's 288 volumes"] = measure(*words)
     publish(PAGE, "start", ["", "wall time (s)"], [[k, f"{c.wall:.2f}"] for k, c in costs.items()])
 
 
-def main() -> None:
-    parts = {part.__name__: part for part in (defaults, fast, growth, memory, start)}
-    options = parse_options(__doc__, list(parts))
-    for name in options.only:
-        parts[name](options.work)
-
-
 if __name__ == "__main__":
-    main()
+    run_parts(__doc__, peers, shortcuts, growth, memory, start)

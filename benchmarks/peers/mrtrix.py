@@ -1,16 +1,19 @@
 """MRtrix's multi-shell deconvolution."""
 
+import shutil
 import subprocess
 from pathlib import Path
 
 import nibabel as nib
 import numpy as np
+from scipy.ndimage import map_coordinates
 
 from benchmarks.cases import S0, Case
 from benchmarks.peers.peaks import best_threshold
+from benchmarks.simulators.tissue import Crossing
 from lfibids.inference.core.batches import Arrays
 from lfibids.physics.protocol import Protocol
-from lfibids.physics.sphere import real_harmonics
+from lfibids.physics.sphere import real_harmonics, unit
 from lfibids.resources import available_cpus
 
 
@@ -40,6 +43,57 @@ def msmt_csd(case: Case, truth: Arrays, folder: Path, *, free_water: bool) -> Ar
     return best_threshold(case.read(folder / "peaks.nii").reshape(-1, 3, 3), truth["nfibers"])
 
 
+def tissue_responses(case: Case, truth: Arrays, folder: Path) -> list[Path]:
+    """White matter's from the true single bundles; grey matter's and CSF's nominal."""
+    folder.mkdir(parents=True, exist_ok=True)
+    mask, affine, bvals = case.inside(), nib.load(case.dwi).affine, case.protocol().shell_bvals
+    for name, values in (("single", truth["kind"] == "one"), ("axes", truth["dir"][:, 0])):
+        volume = np.zeros((*mask.shape, *values.shape[1:]), np.float32)
+        volume[mask] = np.nan_to_num(values)
+        nib.save(nib.Nifti1Image(volume, affine), folder / f"{name}.nii")
+    responses = [folder / f"{name}.txt" for name in ("wm", "gm", "csf")]
+    mrtrix("mrconvert", case.dwi, folder / "dwi.mif", "-fslgrad", case.bvec, case.bval)
+    mrtrix(
+        "amp2response", folder / "dwi.mif", folder / "single.nii", folder / "axes.nii", responses[0]
+    )
+    sticks = np.exp(-2 * bvals[:, None] * np.linspace(0, 1, 200) ** 2).mean(1)
+    for path, decay in zip(
+        responses[1:],
+        (0.25 * sticks + 0.75 * np.exp(-0.9 * bvals), np.exp(-3 * bvals)),
+        strict=True,
+    ):
+        np.savetxt(path, S0 * np.sqrt(4 * np.pi) * decay)
+    return responses
+
+
+def deconvolved_peaks(case: Case, responses: list[Path], folder: Path) -> np.ndarray:
+    """(voxel, 3, 3) the three highest peaks of a three-tissue deconvolution."""
+    tissues = [path for text in responses for path in (text, folder / f"{text.stem}.nii")]
+    mrtrix(
+        "dwi2fod",
+        "msmt_csd",
+        case.dwi,
+        *tissues,
+        "-fslgrad",
+        case.bvec,
+        case.bval,
+        "-mask",
+        case.mask,
+    )
+    mrtrix("sh2peaks", tissues[1], folder / "peaks.nii", "-num", 3, "-mask", case.mask)
+    return np.nan_to_num(case.read(folder / "peaks.nii")).reshape(-1, 3, 3)
+
+
+def tissue_peaks(case: Case, truth: Arrays, folder: Path) -> Arrays:
+    return counted(deconvolved_peaks(case, tissue_responses(case, truth, folder), folder))
+
+
+def counted(peaks: np.ndarray) -> Arrays:
+    """Peaks above 15% of the highest."""
+    height = np.linalg.norm(peaks, axis=2)
+    return {"nfibers": (height > 0.15 * height[:, :1]).sum(1), "dir": unit(peaks).reshape(-1, 9)}
+
+
 def three_tissue_responses(case: Case, folder: Path) -> list[Path]:
     responses = [folder / f"{tissue}.txt" for tissue in ("wm", "gm", "csf")]
     # The mask's erosion would leave nothing of two slices.
@@ -64,3 +118,54 @@ def predict_signal(case: Case, protocol: Protocol, folder: Path) -> np.ndarray:
         ]
         signal += fod @ np.hstack(kernel).T
     return signal
+
+
+def fiber_density(
+    protocol: Protocol, signal: np.ndarray, crossing: Crossing, curves: Arrays, folder: Path
+) -> Arrays:
+    """Along each straight bundle, the integral of the FOD's lobe that follows it.
+
+    Everyone has the response of the first person who is given, as a study would share one.
+    """
+    used = sum(crossing.inside.values()) > 0
+    mask = used.reshape(crossing.mask.shape)
+    case = Case.write(folder, protocol, signal[used], mask)
+    if not (folder / "csf.txt").exists():
+        alone = (crossing.inside["A"] == 1) & (crossing.inside["B"] == 0)
+        truth = {
+            "kind": np.where(alone, "one", "")[used],
+            "dir": np.tile(crossing.axes["A"], (used.sum(), 1, 1)),
+        }
+        tissue_responses(case, truth, folder)
+    tissues = [
+        folder / f"{name}.{ending}" for name in ("wm", "gm", "csf") for ending in ("txt", "nii")
+    ]
+    mrtrix(
+        "dwi2fod",
+        "msmt_csd",
+        case.dwi,
+        *tissues,
+        "-fslgrad",
+        case.bvec,
+        case.bval,
+        "-mask",
+        case.mask,
+    )
+    shutil.rmtree(fixels := folder / "fixels", ignore_errors=True)
+    mrtrix("fod2fixel", tissues[1], fixels, "-afd", "afd.nii", "-nii", "-mask", case.mask)
+    index, axes, afd = (
+        nib.load(fixels / f"{name}.nii").get_fdata().squeeze()
+        for name in ("index", "directions", "afd")
+    )
+    profiles = {}
+    for name, own in curves.items():
+        along = np.r_[
+            0, np.cumsum(afd * (np.abs(axes @ crossing.axes[name]) > np.cos(np.radians(35))))
+        ]
+        count, first = np.moveaxis(index.astype(int), -1, 0)
+        places = nib.affines.apply_affine(np.linalg.inv(nib.load(case.dwi).affine), own)
+        volume = along[first + count] - along[first]
+        profiles[name] = map_coordinates(
+            volume, np.moveaxis(places, -1, 0), order=1, mode="nearest"
+        ).mean(0)
+    return profiles

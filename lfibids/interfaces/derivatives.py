@@ -80,6 +80,8 @@ class WriteDerivatives(Output):
         write_mask(fit.files, writer, len(maps["flags"]), fit.shared["Sources"])
         written = write_maps(fit.files, writer, model, maps, fit.shared, fit.threads)
         write_fixels(fit.files.fixels, fit.grid, fit.mask, maps)
+        everywhere = NiftiWriter(fit.grid, np.ones(fit.grid.shape, bool))
+        everywhere.write(fit.files.reference, np.load(fit.record.dwiref).ravel())
         rows = zip(*fit.record.volumes.values(), strict=True)
         named = (dict(zip(fit.record.volumes, row, strict=True)) for row in rows)
         write_tsv(fit.files.path("volumes.tsv"), VOLUME_COLUMNS, named)

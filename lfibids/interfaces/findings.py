@@ -45,7 +45,7 @@ class Summarise(Output):
     input_spec = _SummaryInputs
 
     def write(self, fit: Fit) -> list[Path]:
-        summary = summarise(fit.stages, fit.voxels, fit.maps, fit.threads)
+        summary = summarise(fit.stages, fit.voxels, fit.maps, fit.mask, fit.threads)
         summary |= fit.shared | context_of(self.inputs.scan) | {"Methods": self.inputs.methods}
         summary |= {"Volumes": fit.record.volumes, "OutlyingSlices": fit.record.slices}
         return [write_json(fit.files.path(SUMMARY), summary, indent=None)]

@@ -88,4 +88,7 @@ class LoadDwi(Step):
             logger.warning("%s", note)
         numbers = {"volume": np.flatnonzero(np.concatenate(acquisition.kept)).tolist()}
         arrays = {"signal": signal, "index": np.flatnonzero(mask).astype(np.uint32)}
-        self._pass_on(folder, arrays, Record(protocol, grid, notes, volumes=numbers))
+        np.save(dwiref := folder / "dwiref.npy", acquisition.first_b0())
+        self._pass_on(
+            folder, arrays, Record(protocol, grid, notes, volumes=numbers, dwiref=str(dwiref))
+        )

@@ -1,46 +1,76 @@
-"""Mosaics of maps, and fibers drawn over a crossing."""
+"""Maps cut into upright slices, as small images that the page enlarges."""
 
-from typing import Any
+import io
+from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib import colormaps
-from matplotlib.collections import LineCollection
-from matplotlib.figure import Figure
+from matplotlib.colors import to_hex
+from matplotlib.image import imsave
 from nibabel import orientations
 from nibabel.affines import voxel_sizes
-from scipy.ndimage import find_objects, uniform_filter
+from scipy.ndimage import binary_erosion, find_objects
 
-_SLICES = 4
-_PLANES = {2: (0, 1), 1: (0, 2), 0: (1, 2)}  # the RAS axes that run right and up
-_ENDS = ("LR", "PA", "IS")
+PLANES = {2: (0, 1), 1: (0, 2), 0: (1, 2)}  # by normal, the RAS axes that run right and up
+ENDS = ("LR", "PA", "IS")
+_LEAST_SIDE = 8  # voxels across a plane that is worth showing
+_MARGIN = 3
+_OUTLINE_ZOOM = 4
+
+
+class Cut(NamedTuple):
+    normal: int
+    level: int
 
 
 class Slicer:
-    """Cuts volumes on one grid into upright slices through its mask, the subject's left at left."""
+    """Cuts volumes on one grid through their mask, with the subject's left at left.
 
-    def __init__(self, mask: np.ndarray, affine: np.ndarray) -> None:
-        self._orientation = orientations.io_orientation(affine)
-        mask = orientations.apply_orientation(mask, self._orientation)
-        (self._box,) = find_objects(mask.astype(np.uint8))
-        shape = mask[self._box].shape
-        self.normal = int(np.argmin(shape)) if min(shape[:2]) < min(shape[2], 6) else 2
-        self.plane = _PLANES[self.normal]
-        spacing = voxel_sizes(affine)[np.argsort(self._orientation[:, 0])]
-        self.aspect = spacing[self.plane[1]] / spacing[self.plane[0]]
-        filled = np.flatnonzero(mask[self._box].any(self.plane))
-        self.levels = np.unique(filled[((np.arange(_SLICES) + 1) * len(filled)) // (_SLICES + 1)])
+    There is one cut in each plane, where `weight` is greatest near the middle. A slab has only one
+    plane worth showing, and gets up to three cuts in that.
+    """
+
+    def __init__(
+        self, mask: np.ndarray, affine: np.ndarray, weight: np.ndarray | None = None
+    ) -> None:
+        self._orientation, self._shape = orientations.io_orientation(affine), mask.shape
+        self.spacing = voxel_sizes(affine)[np.argsort(self._orientation[:, 0])]
+        (tight,) = find_objects(
+            orientations.apply_orientation(mask, self._orientation).astype(np.uint8)
+        )
+        self._box = tuple(
+            slice(max(axis.start - _MARGIN, 0), axis.stop + _MARGIN) for axis in tight
+        )
+        sides = np.array([axis.stop - axis.start for axis in tight])
+        normals = [n for n, plane in PLANES.items() if sides[list(plane)].min() >= _LEAST_SIDE]
+        normals = normals or [min(PLANES, key=lambda n: sides[n])]
+        mass = self.upright(mask * (1 if weight is None else 1e-3 + np.nan_to_num(weight)))
+        self.cuts: list[Cut] = []
+        for normal in normals:
+            totals = mass.sum(PLANES[normal])
+            filled = np.flatnonzero(totals)
+            if len(normals) == 1:
+                levels = np.unique(filled[np.arange(1, 4) * len(filled) // 4])
+            else:
+                middle = filled[len(filled) // 3 : 2 * len(filled) // 3 + 1]
+                levels = middle[[totals[middle].argmax()]]
+            self.cuts += [Cut(normal, int(level)) for level in levels]
 
     def upright(self, volume: np.ndarray) -> np.ndarray:
-        """(slice, up, right, ...)"""
-        volume = orientations.apply_orientation(volume, self._orientation)[self._box]
-        return np.moveaxis(volume, (self.normal, *self.plane[::-1]), (0, 1, 2))
+        """(right, anterior, superior, ...) around the mask."""
+        return orientations.apply_orientation(volume, self._orientation)[self._box]
 
-    def tiles(self, volume: np.ndarray) -> np.ndarray:
-        chosen = self.upright(volume)[self.levels].astype(np.float32)
-        gap = [(0, 0), (0, 0), (1, 1)] + [(0, 0)] * (chosen.ndim - 3)
-        return np.concatenate(np.pad(chosen, gap, constant_values=np.nan), axis=1)
+    def slice(self, volume: np.ndarray, cut: Cut) -> np.ndarray:
+        """(up, right, ...)"""
+        return np.moveaxis(self.upright(volume), cut.normal, 0)[cut.level].swapaxes(0, 1)
 
-    def mosaic(
+    def place(self, index: int) -> np.ndarray:
+        """Where the voxel of this flat index lies in an upright volume."""
+        marked = np.zeros(self._shape, bool)
+        marked.flat[index] = True
+        return np.argwhere(self.upright(marked))[0]
+
+    def view(
         self,
         volume: np.ndarray,
         label: str,
@@ -49,65 +79,52 @@ class Slicer:
         *,
         steps: int = 0,
         outline: np.ndarray | None = None,
-    ) -> Figure:
-        """One map. With `steps` it holds that many integers; with a fourth axis, colours."""
-        image, figure = self.tiles(volume), Figure((6.4, 2.5))
-        axes = figure.add_axes((0.03, 0.02, 0.82, 0.85), facecolor="black")
+        cuts: list[Cut] | None = None,
+    ) -> dict[str, Any]:
+        """One map, for the page. With `steps` it holds that many integers; with a fourth axis,
+        colours. Without `limits`, they follow its values."""
+        images = {cut: self.slice(volume, cut).astype(np.float32) for cut in cuts or self.cuts}
         if limits is None:
-            known = image[np.isfinite(image)]
-            limits = (0, 1.15 * np.percentile(known, 98) if len(known) else 1)
-        palette = colormaps[colours].resampled(steps) if steps else colormaps[colours]
-        shown = self._show(
-            axes, np.nan_to_num(image).clip(0, 1) if image.ndim == 3 else image, limits, palette
-        )
-        if outline is not None and min(image.shape[:2]) > 1:
-            axes.contour(np.nan_to_num(self.tiles(outline)), [0.5], colors="red", linewidths=0.7)
-        if image.ndim == 2:
-            bar = figure.add_axes((0.89, 0.08, 0.02, 0.75))
-            figure.colorbar(shown, bar, ticks=range(steps) if steps else None)
-        figure.text(0.03, 0.9, label)
-        return figure
-
-    def crossing(
-        self, count: np.ndarray, axes_: np.ndarray, zin: np.ndarray, shade: np.ndarray
-    ) -> Figure:
-        """The fibers (X, Y, Z, fiber, 3) where a slice has most crossings, over `shade`."""
-        side = 22
-        crossings = self.upright((count >= 2) * np.nan_to_num(zin[..., 1]))
-        density = uniform_filter(crossings, (1, side, side), mode="constant")
-        level, *centre = np.unravel_index(density.argmax(), density.shape)
-        corner = np.clip(
-            np.array(centre) - side // 2, 0, np.maximum(np.array(density.shape[1:]) - side, 0)
-        )
-        window = (level, *(slice(start, start + side) for start in corner))
-        vectors, weight, background = (self.upright(x)[window] for x in (axes_, zin, shade))
-
-        figure = Figure((7, 6.4))
-        axes = figure.add_axes((0.04, 0.02, 0.92, 0.96), facecolor="black")
-        self._show(axes, background, (0, 2.5), colormaps["gray"])
-        up, right, fiber = np.nonzero(np.isfinite(weight))
-        vectors = vectors[up, right, fiber]
-        reach = (
-            vectors[:, self.plane]
-            * [1, 1 / self.aspect]
-            * 0.6
-            * np.sqrt(weight[up, right, fiber])[:, None]
-        )
-        middle = np.column_stack([right, up])
-        segments = list(np.stack([middle - reach, middle + reach], 1))
-        axes.add_collection(
-            LineCollection(segments, colors=np.abs(vectors).clip(0, 1), linewidths=2)
-        )
-        return figure
-
-    def _show(self, axes: Any, image: np.ndarray, limits: tuple[float, float], palette: Any) -> Any:
-        options = {"origin": "lower", "aspect": self.aspect, "interpolation": "nearest"}
-        shown = axes.imshow(image, cmap=palette, vmin=limits[0], vmax=limits[1], **options)
-        axes.set(xticks=[], yticks=[])
-        for x, letter, align in zip(
-            (-0.005, 1.005), _ENDS[self.plane[0]], ("right", "left"), strict=True
-        ):
-            axes.text(
-                x, 0.5, letter, transform=axes.transAxes, ha=align, va="center", weight="bold"
+            known = np.concatenate([image[np.isfinite(image)] for image in images.values()])
+            limits = (
+                (0, float(f"{1.1 * np.percentile(known, 98):.2g}") or 1) if len(known) else (0, 1)
             )
-        return shown
+        palette = colormaps[colours].with_extremes(bad="black")
+        palette, panels = palette.resampled(steps) if steps else palette, []
+        for cut, image in images.items():
+            if image.ndim == 2:
+                image = palette((image - limits[0]) / (limits[1] - limits[0]))[..., :3]
+            image, (right, up) = np.nan_to_num(image).clip(0, 1), PLANES[cut.normal]
+            panel = {
+                "width": image.shape[1] * self.spacing[right],
+                "height": image.shape[0] * self.spacing[up],
+            }
+            if outline is not None:
+                image, inside = (
+                    x.repeat(_OUTLINE_ZOOM, 0).repeat(_OUTLINE_ZOOM, 1)
+                    for x in (image, self.slice(outline, cut))
+                )
+                image[inside & ~binary_erosion(inside, border_value=1)] = (1, 0.1, 0.1)
+            imsave(buffer := io.BytesIO(), image, format="png", origin="lower")
+            panels.append(panel | {"png": buffer.getvalue(), "ends": ENDS[right], "mark": None})
+        scale = [to_hex(colour) for colour in palette(np.linspace(0, 1, steps or 24))]
+        ticks = [*range(steps)] if steps else [f"{limit:g}" for limit in limits]
+        return {
+            "label": label,
+            "panels": panels,
+            "scale": scale if volume.ndim == 3 else [],
+            "ticks": ticks,
+            "steps": steps,
+        }
+
+    def locate(
+        self, volume: np.ndarray, place: np.ndarray, side: int = 1, normal: int | None = None
+    ) -> dict[str, Any]:
+        """A view through `place`, with a square of this `side` marked around it."""
+        normals = dict.fromkeys(cut.normal for cut in self.cuts) if normal is None else [normal]
+        cuts, shape = [Cut(n, int(place[n])) for n in normals], self.upright(volume).shape
+        view = self.view(volume, "", colours="gray", cuts=cuts)
+        for panel, cut in zip(view["panels"], cuts, strict=True):
+            sizes, centre = (np.take(x, PLANES[cut.normal]) for x in (shape, place))
+            panel["mark"] = 100 * np.r_[(centre + 0.5) / sizes, np.minimum(side / sizes, 1)]
+        return view | {"scale": []}

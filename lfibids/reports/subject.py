@@ -1,20 +1,23 @@
 """A subject's report, built from its derivatives alone."""
 
-from itertools import islice
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from lfibids.errors import NothingMatchedError
+from lfibids.inference.core.flags import MEANINGS
 from lfibids.io.formats.images import open_image
 from lfibids.io.outputs.derivatives import FitFiles
 from lfibids.io.outputs.summaries import read_summaries
 from lfibids.physics.model import MAX_FIBERS
+from lfibids.physics.sphere import unit
+from lfibids.reports.crossing import SIDE, Fibers, crossing_figure, find_crossing, spreads
 from lfibids.reports.page import png, units, write_page
 from lfibids.reports.posteriors import voxel_figure
 from lfibids.reports.slices import Slicer
-from lfibids.reports.verdict import concerns, knowledge
+from lfibids.reports.verdict import concerns, knowledge, region_of, reliability
+from lfibids.reports.volumes import volumes_figure
 
 
 def write_report(output: Path, subject: str) -> Path:
@@ -26,62 +29,128 @@ def write_report(output: Path, subject: str) -> Path:
 
 
 def _section(files: FitFiles, summary: dict[str, Any]) -> dict[str, Any]:
-    def read(name: str, volumes: int = 1) -> np.ndarray:
-        stack = np.stack(list(islice(open_image(files.map(name)).read(), volumes)), -1)
-        return stack[..., 0] if volumes == 1 else stack
-
-    mask_image = open_image(files.mask)
-    mask = next(mask_image.read()) > 0
-    slicer, quantities = Slicer(mask, mask_image.grid.affine), summary["Quantities"]
-    count, flags = (np.where(mask, read(name), np.nan) for name in ("nfibers", "flags"))
-    axes, zin = (
-        read("dir", 3 * MAX_FIBERS).reshape(*mask.shape, -1, 3),
-        read("zin_mean", MAX_FIBERS),
+    maps, quantities = _Maps(files), summary["Quantities"]
+    mask, zin, axes = maps.mask, maps.read("zin_mean"), maps.axes("dir")
+    # Revision 1 has no zstick, no fans, and a Watson density; smdelta has no dispersion at all.
+    whole = "zstick_mean" if "zstick" in quantities else "zin_voxel"
+    fan_axes = maps.axes("fandir") if "fan" in quantities else unit(np.cross(axes, [0.3, 0.5, 0.8]))
+    odi, fan = (
+        maps.read(f"{name}_mean") if name in quantities else 0 * zin for name in ("odi", "fan")
     )
-    colours = np.abs(axes[..., 0, :]) * np.minimum(1, 2.5 * zin[..., :1])
-    quality = [
-        slicer.mosaic(read("s0"), "S0 (image units), and the mask", colours="gray", outline=mask),
-        slicer.mosaic(read("sigma"), "Noise σ (image units)", colours="cividis"),
-        slicer.mosaic(count, "Fibers", (-0.5, 3.5), steps=4),
-        slicer.mosaic(colours, "First fiber: red is left–right, green front–back, blue up–down"),
-        slicer.mosaic(read("misfit"), "Misfit (residual RMS / σ)", (0, 2), "coolwarm"),
-        slicer.mosaic(
-            flags,
-            "Flags: 1 unusable + 2 noise out of range + 4 poor fit",
-            (-0.5, 7.5),
-            "turbo",
-            steps=8,
-        ),
-    ]
-    if files.map("ad").exists():
-        spread = np.degrees(read("ad"))
-        quality.append(
-            slicer.mosaic(spread, "First fiber's angular dispersion (degrees)", (0, 20), "magma")
-        )
-        quality.append(slicer.mosaic(read("dr"), "First fiber's detection rate", (0, 1)))
-    parameters = []
-    for name, quantity in quantities.items():
-        label = f"{name} ({units(quantity)}), posterior mean"
-        parameters.append(slicer.mosaic(read(f"{name}_mean"), label, quantity["range"]))
-        label = f"{name}, interval size (share of its range)"
-        parameters.append(slicer.mosaic(read(f"{name}_hdrsize"), label, (0, 1), "magma"))
+    fibers, shade = Fibers(axes, fan_axes, zin, odi, fan), maps.read(whole)
+    slicer = Slicer(mask, maps.affine, np.nansum(zin, 3))
 
-    shells = summary["Protocol"]["bvals"][1:]
-    return summary | {
+    section = summary | {
         "name": f"{files.source}, {files.model}",
         "concerns": concerns(summary),
+        "region": region_of(summary),
+        "reliability": reliability(summary),
         "knowledge": knowledge(summary),
-        "quality": [png(figure) for figure in quality],
-        "parameters": [png(figure) for figure in parameters],
-        "crossing": png(slicer.crossing(count, axes, zin, read("zin_voxel"))),
-        "voxels": {
-            tuple(map(int, np.unravel_index(example["index"], mask.shape))): png(
-                voxel_figure(example, quantities, shells)
-            )
-            for example in summary["Examples"]
-        },
+        "anatomy": _anatomy(slicer, maps, fibers, whole),
+        "parameters": _parameters(slicer, maps, quantities),
+        "quality": _quality(slicer, maps),
+        "examples": [],
+        "crossing": None,
+        "volumes": None,
         "tracts": {
             name: files.tract(name, "profile.png").read_bytes()
             for name in files.bundles("profile.png")
         },
     }
+    if "gain" in summary.get("Volumes", {}):
+        section["volumes"] = png(
+            volumes_figure(summary["Volumes"], summary["OutlyingSlices"], mask.shape)
+        )
+    if np.isfinite(zin).any():
+        place, normal = find_crossing(slicer, fibers, shade)
+        figure = crossing_figure(slicer, fibers, shade, place, normal)
+        section["crossing"] = {
+            "png": png(figure),
+            "where": slicer.locate(shade, place, SIDE, normal),
+        }
+    for example in summary["Examples"]:
+        at = np.unravel_index(example["index"], mask.shape)
+        spread = spreads(axes[at], fan_axes[at], odi[at], fan[at])
+        section["examples"].append(
+            {
+                "position": tuple(map(int, at)),
+                "where": slicer.locate(shade, slicer.place(example["index"]), 3),
+                "png": png(voxel_figure(example, quantities, summary["Protocol"], spread)),
+            }
+        )
+    return section
+
+
+class _Maps:
+    def __init__(self, files: FitFiles) -> None:
+        image = open_image(files.mask)
+        self.files, self.mask, self.affine = files, next(image.read()) > 0, image.grid.affine
+
+    def read(self, name: str) -> np.ndarray:
+        """With NaN outside the mask."""
+        volumes = [
+            np.where(self.mask, x, np.float32("nan"))
+            for x in open_image(self.files.map(name)).read()
+        ]
+        return volumes[0] if len(volumes) == 1 else np.stack(volumes, -1)
+
+    def axes(self, name: str) -> np.ndarray:
+        return self.read(name).reshape(*self.mask.shape, MAX_FIBERS, 3)
+
+
+def _anatomy(slicer: Slicer, maps: _Maps, fibers: Fibers, whole: str) -> list[dict[str, Any]]:
+    colours = np.nansum(np.abs(fibers.axes) * fibers.zin[..., None], 3)
+    brightness = colours.max(3, keepdims=True)
+    if brightness.any():
+        full = np.percentile(brightness[brightness > 0], 75)
+        colours *= np.minimum(brightness / full, 1) ** 0.7 / np.maximum(brightness, 1e-6)
+    label = f"Intra-neurite signal fraction of the voxel ({whole.split('_')[0]})"
+    return [
+        slicer.view(maps.read(whole), label, (0, 0.8), "gray"),
+        slicer.view(
+            colours, "All fibers' directions: red is left–right, green front–back, blue up–down"
+        ),
+        slicer.view(maps.read("nfibers"), "Number of fibers", (-0.5, 3.5), steps=4),
+    ]
+
+
+def _parameters(slicer: Slicer, maps: _Maps, quantities: dict[str, Any]) -> list[dict[str, Any]]:
+    views = []
+    for name, quantity in quantities.items():
+        size = maps.read(f"{name}_hdrsize")
+        if size.ndim > 3:
+            with np.errstate(invalid="ignore"):
+                size = np.nansum(size, 3) / np.isfinite(size).sum(3)
+        mean = maps.read(
+            f"{name}_voxel" if maps.files.map(f"{name}_voxel").exists() else f"{name}_mean"
+        )
+        views.append(
+            slicer.view(
+                mean, f"{name}: {quantity['description']} ({units(quantity)})", quantity["range"]
+            )
+        )
+        views.append(
+            slicer.view(size, f"{name}: interval, as a share of its range", (0, 1), "magma")
+        )
+    return views
+
+
+def _quality(slicer: Slicer, maps: _Maps) -> list[dict[str, Any]]:
+    path = maps.files.reference
+    reference = next(open_image(path).read()) if path.exists() else maps.read("s0")
+    bits = " + ".join(f"{bit} {meaning}" for bit, meaning in MEANINGS.items())
+    views = [
+        slicer.view(
+            reference, "A b=0 volume, and the mask in red", colours="gray", outline=maps.mask
+        ),
+        slicer.view(maps.read("sigma"), "Noise σ (image units)", colours="cividis"),
+        slicer.view(maps.read("misfit"), "Misfit (residual RMS / σ)", (0, 2), "coolwarm"),
+        slicer.view(maps.read("flags"), f"Flags: {bits}", (-0.5, 15.5), "turbo", steps=16),
+    ]
+    if maps.files.map("ad").exists():
+        spread, rate = np.degrees(maps.read("ad")[..., 0]), maps.read("dr")[..., 0]
+        views.append(
+            slicer.view(spread, "First fiber's angular uncertainty (degrees)", (0, 20), "magma")
+        )
+        views.append(slicer.view(rate, "First fiber's detection rate", (0, 1)))
+    return views

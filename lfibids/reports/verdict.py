@@ -2,19 +2,65 @@
 
 from typing import Any
 
-# An interval's size as a share of the prior's: up to here the data decide, and then the prior.
-DETERMINED, NARROWED = 0.55, 0.8
+WHITE_MATTER = "white-matter voxels"
 _MOST_FLAGGED = 0.1
 _LEAST_SNR = 10
 _MISFITS = (0.7, 1.4)
+_LEAST_FOUND = 0.4  # of simulated two-fiber crossings
+_SHORT_OF_LEVEL = 0.1
+_AT_THE_EDGE = 0.08  # of a prior's range
+
+
+def region_of(summary: dict[str, Any]) -> dict[str, Any]:
+    """The name and the number of the voxels that the summary describes."""
+    return summary.get("Region", {"name": WHITE_MATTER, "voxels": summary["WhiteMatterVoxels"]})
 
 
 def concerns(summary: dict[str, Any]) -> list[str]:
     """The run's warnings, and whatever in its figures should worry a reader."""
-    found, snr, misfit = list(summary["Warnings"]), summary["SNR"], summary["Misfit"]
-    parameters = summary["Model"]["Parameters"]
-    if not summary["WhiteMatterVoxels"]:
-        found.append("No voxel looks like white matter. Check the mask, the table and the prior")
+    return [*summary["Warnings"], *_of_the_data(summary), *_of_the_simulations(summary)]
+
+
+def reliability(summary: dict[str, Any]) -> list[dict[str, Any]]:
+    """For each count, how far it and its intervals can be trusted. Format 1 has only the first."""
+    rows = []
+    for count, result in summary["Calibration"].items():
+        held = result.get("nearest_coverage") or {}
+        worst = min(held, key=held.__getitem__, default=None)
+        rows.append(
+            {"count": count, "share": summary["Counts"][int(count)], "found": result["pcp"]}
+            | {"right": result.get("given_rightly"), "given": result.get("given", 0)}
+            | {"typical": sorted(held.values())[len(held) // 2] if held else None}
+            | {"worst": worst, "lowest": held.get(worst)}
+        )
+    return rows
+
+
+def knowledge(summary: dict[str, Any]) -> list[dict[str, Any]]:
+    """For each parameter, the share of the prior's interval that the data take away, by count, and
+    the shares of a change that appear: alone, in a crossing, and in the crossing bundle."""
+    rows, shown = [], summary.get("Shown", {})
+    for name in summary["Quantities"]:
+        left = [summary["IntervalOverPrior"][count][name] for count in ("1", "2")]
+        alone, crossed = (shown.get(count, {}).get(name, []) for count in ("1", "2"))
+        known = [None if share is None else max(0, 1 - share) for share in left]
+        rows.append(
+            {"name": name, "known": known, "shown": [*(alone or [None]), *(crossed or [None] * 2)]}
+        )
+    return rows if any(x is not None for row in rows for x in row["known"]) else []
+
+
+def _of_the_data(summary: dict[str, Any]) -> list[str]:
+    found, snr, misfit, region = [], summary["SNR"], summary["Misfit"], region_of(summary)
+    if not (region["voxels"] and sum(summary["Counts"][1:])):
+        found.append(
+            "No voxel has a fiber that can be described. Check the mask, the table and the prior"
+        )
+    elif region["name"] != WHITE_MATTER:
+        found.append(
+            f"Only {summary['WhiteMatterVoxels']} voxels look like white matter. If this is no "
+            "adult brain in vivo, check that the prior suits it"
+        )
     if summary["Flagged"] > _MOST_FLAGGED:
         found.append(
             f"{summary['Flagged']:.0%} of voxels are flagged. See where, in the map of flags"
@@ -23,27 +69,45 @@ def concerns(summary: dict[str, Any]) -> list[str]:
         found.append("The signal-to-noise ratio is low, so crossings will often be missed")
     if misfit is not None and misfit > _MISFITS[1]:
         found.append("The model fits worse than the noise explains, so intervals are too narrow")
-    if misfit is not None and misfit < _MISFITS[0] and parameters["Denoise"] == "none":
+    if (
+        misfit is not None
+        and misfit < _MISFITS[0]
+        and summary["Model"]["Parameters"]["Denoise"] == "none"
+    ):
         found.append(
             "Residuals are well below σ. That is right for denoised data; else σ is too high"
         )
-    level = parameters["HDRLevel"]
+    for name in ("da", "depar", "awf", "t2in", "t2ex"):
+        if (value := summary["WhiteMatter"].get(name)) is not None:
+            low, high = summary["Quantities"][name]["range"]
+            if min(value - low, high - value) < _AT_THE_EDGE * (high - low):
+                found.append(
+                    f"The median {name} is {value:.3g}, at the edge of the prior's range of "
+                    f"{low:g} to {high:g}. The truth may lie beyond it: give a wider --prior"
+                )
+    return found
+
+
+def _of_the_simulations(summary: dict[str, Any]) -> list[str]:
+    found, level = [], summary["Model"]["Parameters"]["HDRLevel"]
+    if (share := summary["Calibration"]["2"]["pcp"]) < _LEAST_FOUND:
+        found.append(
+            f"At this protocol and noise level, only {share:.0%} of simulated two-fiber crossings "
+            "get the right count. Many a single fiber in the maps will be a crossing"
+        )
     for count, result in summary["Calibration"].items():
         chance = 4 * (level * (1 - level) / max(result["fibers"], 1)) ** 0.5
         if min(result["coverage"].values(), default=level) < level - 0.02 - chance:
             found.append(f"In simulations of {count}-fiber voxels, intervals miss too often")
+    for row in reliability(summary):
+        chance = 3 * (level * (1 - level) / max(row["given"], 1)) ** 0.5
+        if (
+            row["worst"]
+            and row["share"] > 0.05
+            and row["lowest"] < level - _SHORT_OF_LEVEL - chance
+        ):
+            found.append(
+                f"Where simulated voxels are given {row['count']} fibers, rightly or not, "
+                f"intervals of {row['worst']} hold in only {row['lowest']:.0%}"
+            )
     return found
-
-
-def knowledge(summary: dict[str, Any]) -> dict[str, dict[str, list[str]]]:
-    """For each fiber count that white matter has, its parameters by what the data say of them."""
-    sorted_out = {}
-    for count, shares in summary["IntervalOverPrior"].items():
-        known = {name: share for name, share in shares.items() if share is not None}
-        if known:
-            sorted_out[count] = {
-                "determined": [name for name, x in known.items() if x <= DETERMINED],
-                "narrowed": [name for name, x in known.items() if DETERMINED < x <= NARROWED],
-                "prior": [name for name, x in known.items() if x > NARROWED],
-            }
-    return sorted_out

@@ -6,7 +6,6 @@ anisotropy along the bundle, and the anisotropy along whatever crosses it. The s
 model's slopes gives the features' response to each possible change.
 """
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -14,15 +13,14 @@ import numpy as np
 from lfibids.inference.core.basis import Basis, prior_basis
 from lfibids.inference.core.batches import Arrays, map_batches, take
 from lfibids.inference.stages import Stages
-from lfibids.physics.changes import signal_slopes
 from lfibids.physics.model import MAX_FIBERS
 from lfibids.physics.models import get_model
 from lfibids.physics.protocol import Protocol
 from lfibids.physics.rician import amplitude_from_mean
 from lfibids.physics.series import evaluate_series
 from lfibids.physics.sphere import unit
-from lfibids.settings import SAMPLES_RANGE
 from lfibids.tracts.geometry import NODES
+from lfibids.training.response import sample_slopes
 
 BLOCK = 5  # nodes
 BLOCKS = NODES // BLOCK
@@ -64,7 +62,9 @@ def bundle_features(
     few = take(
         points, np.concatenate([rows[:: 1 + len(rows) // _SLOPES_A_BLOCK] for rows in spans])
     )
-    changes, responses = _responses(stages, reduce, few)
+    slopes = sample_slopes(stages, few, few["fiber"])
+    responses = reduce(few["axes"], np.stack(list(slopes.values()), 1)[..., protocol.weighted])
+    changes = np.array(list(slopes))
     return BundleFeatures(
         _by_block(found, block),
         _by_block(responses, few["block"]),
@@ -128,25 +128,6 @@ def _axes(points: Arrays, fiber: np.ndarray, block: np.ndarray) -> np.ndarray:
     # Two axes that nearly coincide could not be told apart.
     cosine = (own * second).sum(1, keepdims=True)
     return np.stack([own, np.where(np.abs(cosine) > 0.87, unit(second - cosine * own), second)], 1)
-
-
-def _responses(stages: Stages, reduce: _Reduction, points: Arrays) -> tuple[np.ndarray, np.ndarray]:
-    """The changes' names, and (point, change, feature) at one posterior sample of each point."""
-    model, protocol, samples = stages.model, stages.protocol, SAMPLES_RANGE[0]
-    brief = replace(stages, method=replace(stages.method, samples=samples, hdr_level=0.5))
-    parts, order = [], []
-    for rows, count, _, drawn in brief.draws(points):
-        parameters = {name: x[np.arange(len(rows)), rows % samples] for name, x in drawn.items()}
-        fan_axes = points["fan_axes"][rows] if model.fans else None
-        own = np.arange(count) == points["fiber"][rows, None]
-        slopes = signal_slopes(
-            model, protocol, parameters, points["directions"][rows], fan_axes, own
-        )
-        parts.append(
-            reduce(points["axes"][rows], np.stack(list(slopes.values()), 1)[..., protocol.weighted])
-        )
-        order.append(rows)
-    return np.array(list(slopes)), np.concatenate(parts)[np.argsort(np.concatenate(order))]
 
 
 def _by_block(values: np.ndarray, block: np.ndarray) -> np.ndarray:

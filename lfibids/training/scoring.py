@@ -98,3 +98,22 @@ def prior_hdr_sizes(model: Model, count: int, level: float) -> dict[str, float]:
         )
         for name, q in model.quantities.items()
     }
+
+
+def nearest_coverage(truth: Arrays, maps: Arrays, count: int) -> dict[str, float]:
+    """In voxels that were given `count` fibers, rightly or not, how often a fiber's interval holds
+    the value of the true bundle nearest to it."""
+    given = (maps["nfibers"] == count) & (truth["nfibers"] > 0)
+    if not given.any():
+        return {}
+    ours, true = (np.nan_to_num(x["dir"][given]).reshape(-1, MAX_FIBERS, 3) for x in (maps, truth))
+    nearest, coverage = np.abs(ours[:, :count] @ true.swapaxes(1, 2)).argmax(2), {}
+    for name in (name for name in truth if f"{name}_hdrlow" in maps):
+        value, low, high = (
+            truth[name][given],
+            *(maps[f"{name}_hdr{x}"][given] for x in ("low", "high")),
+        )
+        if value.ndim > 1:
+            value, low, high = reorder(value, nearest), low[:, :count], high[:, :count]
+        coverage[name] = float(((low <= value) & (value <= high)).mean())
+    return coverage

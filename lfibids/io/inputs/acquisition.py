@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import compress
 
 import numpy as np
 
@@ -45,6 +46,18 @@ class Acquisition:
                 if wanted:
                     sums[int(next(weighted))] += np.nan_to_num(volume.T, posinf=0, neginf=0)
         return sums[0].T / self.protocol.shell_sizes[0], sums[1].T / self.protocol.weighted.sum()
+
+    def first_b0(self) -> np.ndarray:
+        """One whole volume of the reference shell."""
+        volumes = (
+            x
+            for image, kept in zip(self.images, self.kept, strict=True)
+            for x in compress(image.read(), kept)
+        )
+        b0 = (
+            np.nan_to_num(x, posinf=0, neginf=0) for x in compress(volumes, ~self.protocol.weighted)
+        )
+        return next(filter(np.any, b0), np.zeros(self.grid.shape, np.float32))
 
     def read(
         self, mask: np.ndarray, *, matched: np.ndarray | None = None

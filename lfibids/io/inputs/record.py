@@ -24,6 +24,7 @@ class Record:
     volumes: dict[str, list] = field(
         default_factory=dict
     )  # a table's columns: `volume`, and what was done
+    dwiref: str = ""  # a NumPy file of one whole b=0 volume
     slices: list = field(default_factory=list)  # the outlying ones' axis, level and volume
 
     def save(self, path: Path) -> Path:

@@ -26,6 +26,7 @@ _IGNORED = (
         "*_tractography.tck",
         "*_bundle-*",
         "*_volumes.*",
+        "*_dwiref.*",
     ),
     *("*.html", "group_*", "logs", "networks"),
 )

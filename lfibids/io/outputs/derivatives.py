@@ -28,6 +28,7 @@ _OUR_ENDINGS = (
         "_volumes.tsv",
         "_volumes.json",
         "_features.npz",
+        "_dwiref.nii.gz",
     ),
 )
 
@@ -54,6 +55,10 @@ class FitFiles:
     @property
     def mask(self) -> Path:
         return self.folder / f"{self.source}_desc-{self.model}_mask.nii.gz"
+
+    @property
+    def reference(self) -> Path:
+        return self.path("dwiref.nii.gz")
 
     @property
     def fixels(self) -> Path:

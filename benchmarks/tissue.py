@@ -1,0 +1,114 @@
+"""Fanning tissue and every voxel, beside MRtrix and revision 1: the tables of docs/tissue.md."""
+
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+
+from benchmarks.cases import Case, kept, run_parts
+from benchmarks.pages import figures, publish
+from benchmarks.peers.mrtrix import tissue_peaks
+from benchmarks.simulators import referee, tissue
+from benchmarks.simulators.referee import angles
+
+PAGE = "tissue.md"
+PROTOCOLS = ("onharmony_prisma", "hcp_ya")
+OPTIONS = ("--bootstrap", 0, "--no-report")
+
+
+class Trial:
+    """One of the simulator's cases. The command is told nothing but the table."""
+
+    def __init__(
+        self, work: Path, protocol: str, kernel: str = "standard", voxels: int = 1500
+    ) -> None:
+        self.folder, self.name = work / "tissue" / f"{protocol}-{kernel}-{voxels}", f"`{protocol}`"
+        if not (self.folder / "truth.npz").exists():
+            options = ["--protocol", protocol, "--kernel", kernel, "--voxels", str(voxels)]
+            tissue.main(["voxels", str(self.folder), *options])
+        self.case, self.truth = (
+            Case.simulated(self.folder),
+            dict(np.load(self.folder / "truth.npz")),
+        )
+
+    def maps(self, *options: object, name: str = "out") -> dict[str, np.ndarray]:
+        return kept(
+            self.folder / f"{name}.npz",
+            lambda: self.case.fit(self.folder / name, *OPTIONS, *options),
+        )
+
+    def scores(self, params: tuple[str, ...], *options: object, name: str = "out") -> list[dict]:
+        self.maps(*options, name=name)
+        return list(tissue.scores(self.folder, self.folder / name, params).values())
+
+    def directions(self, maps: dict[str, np.ndarray]) -> list[str]:
+        """For each kind, how often the count is right, and the nearest fiber's median angle."""
+        reported = (
+            np.nan_to_num(maps["dir"]).reshape(-1, 3, 3)
+            * (np.arange(3) < maps["nfibers"][:, None])[..., None]
+        )
+        apart, cells = angles(np.nan_to_num(self.truth["dir"]), reported).min(2), []
+        for kind, (count, _) in tissue.KINDS.items():
+            own = self.truth["kind"] == kind
+            right, angle = np.mean(maps["nfibers"][own] == count), np.median(apart[own, :count])
+            cells.append(f"{right:.2f} ({angle:.1f}°)")
+        return cells
+
+
+def counts(work: Path) -> None:
+    rows = []
+    for kernel in ("standard", "camino"):
+        for trial in (Trial(work, protocol, kernel) for protocol in PROTOCOLS):
+            theirs = kept(
+                trial.folder / "mrtrix.npz",
+                lambda t=trial: tissue_peaks(t.case, t.truth, t.folder / "mrtrix"),
+            )
+            for method, maps in (("**lfibids**", trial.maps()), ("MRtrix", theirs)):
+                rows.append([trial.name, kernel, method, *trial.directions(maps)])
+    publish(PAGE, "counts", ["protocol", "kernel", "method", *tissue.KINDS], rows)
+
+
+def _parameter_rows(scores: list[dict], names: tuple[str, ...]) -> Iterator[list[str]]:
+    for name in names:
+        yield [
+            name,
+            *("{error:.3f}; {coverage:.2f}; {width:.2f}".format(**x[name]) for x in scores),
+        ]
+
+
+def parameters(work: Path) -> None:
+    rows = []
+    for kernel, names in (("standard", ("zin", "awf", "da")), ("camino", ("zin",))):
+        for trial in (Trial(work, protocol, kernel) for protocol in PROTOCOLS):
+            rows += [
+                [trial.name, kernel, *row] for row in _parameter_rows(trial.scores(names), names)
+            ]
+    publish(PAGE, "parameters", ["protocol", "kernel", "parameter", *tissue.KINDS], rows)
+
+
+def revision_1(work: Path) -> None:
+    trial, options = Trial(work, PROTOCOLS[0]), ("--model-revision", 1)
+    rows = [["count (angle)", *trial.directions(trial.maps(*options, name="revision-1"))]]
+    names = ("zin", "awf", "da")
+    rows += _parameter_rows(trial.scores(names, *options, name="revision-1"), names)
+    publish(PAGE, "revision-1", ["", *tissue.KINDS], rows)
+
+
+def any_kernel(work: Path) -> None:
+    """The paper's prior, which is far from typical tissue."""
+    folder = work / "tissue" / "referee"
+    referee.main(["make", str(folder), "--model", "smwatson"])
+    Case.simulated(folder).fit(folder / "out", *OPTIONS)
+    rows = [
+        [n, *figures([row["PCP"], *row["coverage"]], 2)]
+        for n, row in referee.scores(folder).items()
+    ]
+    publish(PAGE, "any-kernel", ["fibers", "count right", *referee.PARAMS], rows)
+
+
+def main() -> None:
+    run_parts(__doc__, counts, parameters, revision_1, any_kernel)
+
+
+if __name__ == "__main__":
+    main()
