@@ -21,19 +21,24 @@ from lfibids.training.scoring import fit_simulation, score, simulate
 from tests.datasets import QUICK, make_phantom, run
 
 SAMPLES = Path(__file__).with_name("formats")
+MODELS = {1: "smdelta", 2: "smwatson"}  # in the samples of each version
+LIMITS = {1: (0.8, 4.5, 0.3), 2: (0.3, 12, 0.6)}
 RELEASED = "smwatson_v1_65d39402_2-shells-to-b3000_ebbddc71.npz"
 
 
 @pytest.mark.parametrize("version", range(1, NETWORKS + 1))
 def test_stored_networks_still_recover_the_truth(version, tmp_path):
     path = shutil.copy(SAMPLES / f"networks-{version}.npz", tmp_path)
-    stages = Stages(load_networks(Path(path)).networks, DEMO, False, Method(200, 0))
+    networks = load_networks(Path(path)).networks
+    assert networks.model == get_model(MODELS[version])
+    stages = Stages(networks, DEMO, False, Method(200, 0))
     rng = np.random.default_rng(0)
-    truth = simulate(rng, get_model("smdelta"), DEMO, 500)
+    truth = simulate(rng, networks.model, DEMO, 500)
     result = score(truth, fit_simulation(rng, stages, truth, 0.062, threads=1), 2)
-    assert result.pcp > 0.8
-    assert result.angle < 4.5
-    assert result.error["da"] < 0.3
+    pcp, angle, error = LIMITS[version]
+    assert result.pcp > pcp
+    assert result.angle < angle
+    assert result.error["da"] < error
     assert min(result.coverage.values()) > 0.92
 
 
@@ -42,7 +47,7 @@ def test_stored_derivatives_still_give_reports_and_group_tables(version, phantom
     with tarfile.open(SAMPLES / f"derivatives-{version}.tar.xz") as archive:
         archive.extractall(tmp_path, filter="data")
     assert run(phantom, tmp_path, "--reports-only") == 0
-    assert "smdelta" in (tmp_path / "sub-01.html").read_text(encoding="utf-8")
+    assert MODELS[version] in (tmp_path / "sub-01.html").read_text(encoding="utf-8")
     assert run(phantom, tmp_path, level="group") == 0
     rows = read_tsv(tmp_path / "group_tracts.tsv")
     profile = [float(row["mean"]) for row in rows if row["parameter"] == "da"]

@@ -44,10 +44,11 @@ def kernel_series(
     def flat(values: np.ndarray) -> np.ndarray:
         return np.ascontiguousarray(values.transpose(last, *range(last)), np.float32).ravel()
 
-    bvals, shapes, echoes = (np.float32(values)[:, None] for values in encoding)
+    bvals, shapes, echoes = (np.asarray(values, np.float32)[:, None] for values in encoding)
     reach = np.sqrt(bvals * np.abs(shapes) / np.float32(MAX_ATTENUATION)) * _ROWS
     # The part of b q that no direction escapes. The remainder is |β| x², or |β| (1 - x²) if β < 0.
-    least, planar = bvals * ((1 - shapes) / 3 + np.minimum(shapes, 0)), np.uint8(shapes[:, 0] < 0)
+    least = bvals * ((1 - shapes) / 3 + np.minimum(shapes, 0))
+    planar = (shapes[:, 0] < 0).astype(np.uint8)
     deperp = flat(fiber["deperp"])
     compartments = (
         ("zin", "t2in", flat(fiber["da"]), None),
@@ -68,7 +69,8 @@ def kernel_series(
         )
     if odi is not None:
         watson, whole = np.zeros_like(series[:1]), np.ones((1, len(deperp)), np.float32)
-        _add_rows(_tables().watson, np.uint8([0]), np.float32([_ROWS]), flat(odi), whole, watson)
+        first, rows = np.zeros(1, np.uint8), np.full(1, _ROWS, np.float32)
+        _add_rows(_tables().watson, first, rows, flat(odi), whole, watson)
         series *= watson
     series = series.reshape(len(bvals), terms, fiber["da"].shape[-1], *fiber["da"].shape[:-1])
     return series.transpose(*range(3, 3 + last), 2, 0, 1)

@@ -189,10 +189,8 @@ class SmBingham(Model):
         self, parameters: Parameters, encoding: Encoding, terms: int, orders: int = 1
     ) -> np.ndarray:
         kernel = np.moveaxis(kernel_series(encoding, terms, parameters), (-3, -2, -1), (2, 0, 1))
-        odi, fan, twist = (
-            np.moveaxis(parameters[name], -1, 0) if name in parameters else None
-            for name in ("odi", "fan", "twist")
-        )
+        odi, fan = (np.moveaxis(parameters[name], -1, 0) for name in ("odi", "fan"))
+        twist = np.moveaxis(parameters["twist"], -1, 0) if "twist" in parameters else None
         series = kernel[:, term_indices(terms, orders)[1]]
         series *= bingham_moments(odi, fan, terms, orders, twist)
         water = encoding.bvals * self.prior.free_water_diffusivity + encoding.echoes / FREE_WATER_T2

@@ -79,9 +79,7 @@ class _Reduction:
     def __init__(self, protocol: Protocol, basis: Basis) -> None:
         means, curves = (4, 4) if protocol.ordinary else (8, 6)
         weighted, shells = protocol.weighted, protocol.shells
-        self._isotropic = np.float32(
-            basis.at(basis.radial[0, :means], protocol.encoding.take(weighted))
-        )
+        self._isotropic = basis.at(basis.radial[0, :means], protocol.encoding.take(weighted))
         zonal = np.insert(basis.at(basis.curves[:curves], shells), 0, 0, axis=1)
         fan = basis.at(basis.fans[:1], shells)
         series = np.zeros(
@@ -101,9 +99,8 @@ class _Reduction:
         fibers = evaluate_series(series, along, *self._volumes, towards, 2).reshape(
             size, 2 * each, -1
         )
-        design = np.concatenate([np.repeat(self._isotropic[None], size, 0), fibers], 1).astype(
-            float
-        )
+        design = np.concatenate([np.repeat(self._isotropic[None], size, 0), fibers], 1)
+        design = design.astype(float)
         gram = design @ design.swapaxes(1, 2) + _RIDGE**2 * np.eye(design.shape[1])
         return np.linalg.solve(gram, design @ signals.swapaxes(1, 2)).swapaxes(1, 2)
 

@@ -67,9 +67,8 @@ def _as_reported(
             rng, networks, design, count, size // len(model.counts)
         )
         known = {"dir": truth.directions, "count": np.full(len(noise), count)}
-        parts.append(
-            truth.parameters | known | {"signal": signal, "noise": noise, "scores": scores}
-        )
+        measured = {"signal": signal, "noise": noise, "scores": scores}
+        parts.append(truth.parameters | known | measured)
     voxels = join(parts)
     odf = estimate_odf(networks.odf, voxels.pop("scores"), design.conditions(voxels["noise"]))
     # Doubtful voxels are shown under both counts, so that the rule which decides may change.
@@ -78,11 +77,11 @@ def _as_reported(
     for count in model.counts:
         if not len(rows := np.flatnonzero(fibers.number == count)):
             continue
-        truth = take(voxels, rows)
-        found = {name: truth.pop(name) for name in ("signal", "noise")}
+        own = take(voxels, rows)
+        found = {name: own.pop(name) for name in ("signal", "noise")}
         found["count_probability"] = odf.count_probability[rows]
         features, order = _features(design, count, found, fibers.peaks[rows], fibers.widths[rows])
-        at = model.coordinates(rng, truth, count, found["directions"], found["fan_axes"])
+        at = model.coordinates(rng, own, count, found["directions"], found["fan_axes"])
         yield _rows(model, count, features, order, at)
 
 

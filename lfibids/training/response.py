@@ -16,15 +16,14 @@ _CARRIED = ("reference", "noise", "noise_flags")
 
 def sample_slopes(stages: Stages, voxels: Arrays, fiber: np.ndarray) -> Arrays:
     """`signal_slopes` for one `fiber` of each voxel, at one of the voxel's posterior samples."""
-    model, slopes = stages.model, {}
+    model, slopes = stages.model, dict[str, np.ndarray]()
     for rows, count, _, drawn in _brief(stages).draws(voxels):
         parameters = {name: x[np.arange(len(rows)), rows % x.shape[1]] for name, x in drawn.items()}
         axes = voxels["directions"][rows], voxels["fan_axes"][rows] if model.fans else None
         own = np.arange(count) == fiber[rows, None]
         for name, slope in signal_slopes(model, stages.protocol, parameters, *axes, own).items():
-            slopes.setdefault(name, np.zeros((len(fiber), slope.shape[1]), np.float32))[rows] = (
-                slope
-            )
+            slopes.setdefault(name, np.zeros((len(fiber), slope.shape[1]), np.float32))
+            slopes[name][rows] = slope
     return slopes
 
 

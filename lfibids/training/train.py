@@ -116,8 +116,13 @@ def optimise(
 
     long = steps >= _LONG
     passes += long
-    options = {"precondition_frequency": 40, "max_precondition_dim": 300 if long else 10_000}
-    optimiser = SOAP(network.parameters(), lr=rate, weight_decay=0.0, **options)
+    optimiser = SOAP(
+        network.parameters(),
+        lr=rate,
+        weight_decay=0.0,
+        precondition_frequency=40,
+        max_precondition_dim=300 if long else 10_000,
+    )
     rough_steps = _ROUGH * steps * long * _has_bfloat16()
     # The seed follows the starting weights, so that further training sees new simulations.
     rng = np.random.default_rng([steps, int(network.output.bias.detach().abs().sum() * 1e4)])

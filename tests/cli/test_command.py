@@ -79,10 +79,10 @@ def test_dipys_real_scan_trains_a_network_and_agrees_with_its_tensors(tmp_path, 
 def test_files_have_the_documented_names_shapes_and_order(phantom, clean):
     source = nib.load(files_of(phantom)[0])
     tails = {"nfibers": (), "nfibers_prob": (4,), "dir": (9,), "s0": (), "sigma": ()}
-    tails |= {"misfit": (), "flags": ()}
+    tails |= {"misfit": (), "flags": (), "fandir": (9,)}
     for desc in ("mean", "map", "hdrlow", "hdrhigh", "hdrsize", "hdrmodes"):
-        tails[f"fw_{desc}"] = ()
-        for param in ("da", "depar", "deperp", "zin", "zex", "awf", "odi"):
+        tails |= {f"{param}_{desc}": () for param in ("fw", "rest", "zstick")}
+        for param in ("da", "depar", "deperp", "zin", "zex", "awf", "odi", "fan"):
             tails |= {f"{param}_{desc}": (3,), f"{param}_voxel": ()}
     assert len(list(clean.glob("sub-01/dwi/sub-01_model-smwatson_param-*_dwimap.nii.gz"))) == len(
         tails
@@ -95,8 +95,10 @@ def test_files_have_the_documented_names_shapes_and_order(phantom, clean):
     zin, zex, count = (read_map(clean, name) for name in ("zin_mean", "zex_mean", "nfibers"))
     np.testing.assert_array_equal(np.isfinite(zin).sum(3), count)
     assert np.nanmax(np.diff(zin)) <= 0
-    total = np.nansum(zin + zex, 3) + read_map(clean, "fw_mean")
-    np.testing.assert_allclose(total[count > 0], 1, atol=1e-4)
+    total = np.nansum(zin + zex, 3) + read_map(clean, "fw_mean") + read_map(clean, "rest_mean")
+    usable = np.isfinite(read_map(clean, "s0"))
+    np.testing.assert_allclose(total[usable], 1, atol=1e-4)
+    assert np.isfinite(read_map(clean, "zstick_hdrlow")[usable]).all()
     np.testing.assert_allclose(
         read_map(clean, "zin_voxel")[count > 0], np.nansum(zin, 3)[count > 0], atol=1e-5
     )

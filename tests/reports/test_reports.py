@@ -1,5 +1,6 @@
 """The subject's page and the group level."""
 
+import io
 import json
 import os
 import re
@@ -8,12 +9,24 @@ import subprocess
 
 import numpy as np
 import pytest
+from matplotlib.image import imread
 from nibabel.affines import from_matvec
 
 from lfibids.io.formats.bids_tables import read_tsv
 from lfibids.reports import subject
 from lfibids.reports.slices import Slicer
-from tests.datasets import QUICK, STEM, copied, make_phantom, map_path, read_map, run
+from lfibids.training.protocols import DEMO
+from tests.datasets import (
+    QUICK,
+    STEM,
+    copied,
+    files_of,
+    make_phantom,
+    map_path,
+    read_map,
+    rewrite_image,
+    run,
+)
 
 HOSTILE = "</p><script>document.title='run'</script><img src=//127.0.0.1/x onerror=alert(1)>{{7*7}}"
 
@@ -32,9 +45,17 @@ def page(phantom, tmp_path_factory):
 def test_the_page_has_its_parts_and_loads_nothing(page):
     text = page.read_text()
     assert text.index("The checks found nothing wrong") < text.index("<img")
-    for part in ("60 at b=3000", "Calibration", "Bundle fast", "Voxel (", "Consagra"):
+    assert text.index("whatever the true count") < text.index("<img")
+    for part in (
+        "60 at b=3000",
+        "in the other bundle",
+        "Calibration",
+        "Bundle fast",
+        "Voxel (",
+        "Consagra",
+    ):
         assert part in text
-    assert 27 <= int(re.search(r"ratio in white matter is (\d+)", text)[1]) <= 33
+    assert 27 <= int(re.search(r"voxels, the signal-to-noise ratio is (\d+)", text)[1]) <= 33
     assert {source[:15] for source in re.findall(r'(?:src|href)="([^"]*)', text)} == {
         "data:image/png;"
     }
@@ -75,17 +96,27 @@ def test_the_verdict_doubts_a_fit_with_the_wrong_sigma(phantom, tmp_path):
 @pytest.mark.parametrize(
     "axes", [np.eye(3), np.diag([-1, 1, 1]), [[0, 0, -1], [-1, 0, 0], [0, -1, 0]]]
 )
-def test_mosaics_put_left_on_the_left_and_front_on_top(axes):
+def test_slices_put_left_on_the_left_and_front_and_top_on_top(axes):
     position = np.moveaxis(np.indices((8, 8, 8)), 0, -1) @ np.transpose(axes)
     slicer = Slicer(np.ones((8, 8, 8), bool), from_matvec(np.array(axes, float)))
-    assert (np.diff(slicer.upright(position[..., 0]), axis=2) > 0).all()
-    assert (np.diff(slicer.upright(position[..., 1]), axis=1) > 0).all()
-    plot = slicer.mosaic(position[..., 0], "x").axes[0]
-    assert not plot.yaxis_inverted()
-    assert [text.get_text() for text in sorted(plot.texts, key=lambda t: t.get_position())] == [
-        "L",
-        "R",
-    ]
+    colours = (position - position.min((0, 1, 2))) / 7
+    panels = slicer.view(colours, "")["panels"]
+    assert [panel["ends"] for panel in panels] == ["LR", "LR", "PA"]
+    for panel, (right, up) in zip(panels, [(0, 1), (0, 2), (1, 2)], strict=True):
+        picture = imread(io.BytesIO(panel["png"]))
+        assert (np.diff(picture[..., right], axis=1) > 0).all()
+        assert (np.diff(picture[..., up], axis=0) < 0).all()
+
+
+def test_a_scan_with_no_fiber_is_told_so_without_empty_tables(phantom, tmp_path):
+    bids = copied(phantom, tmp_path)
+    noise = np.random.default_rng(0).normal(0, 20, (20, 20, 3, len(DEMO)))
+    water = np.abs(1000 * np.exp(-2.5 * DEMO.bvals) + noise).astype(np.float32)
+    rewrite_image(files_of(bids)[0], lambda _: water)
+    assert run(bids, tmp_path / "out", *QUICK[:4]) == 0
+    text = (tmp_path / "out" / "sub-01.html").read_text()
+    assert "No voxel has a fiber" in text
+    assert "What the data tell" not in text
 
 
 def test_the_group_level_finds_the_noisy_subject_and_the_odd_model(tmp_path, capsys):
@@ -102,7 +133,7 @@ def test_the_group_level_finds_the_noisy_subject_and_the_odd_model(tmp_path, cap
     np.testing.assert_allclose(
         [float(row["snr"]) for row in quality], [12, 30, 30, 30, 30], rtol=0.08
     )
-    assert len(read_tsv(out / "group_tracts.tsv")) == 5 * 100 * 8
+    assert len(read_tsv(out / "group_tracts.tsv")) == 5 * 100 * 11
     for table in out.glob("group*.tsv"):
         assert list(read_tsv(table)[0]) == list(json.loads(table.with_suffix(".json").read_text()))
 

@@ -13,10 +13,11 @@ from lfibids.physics.models import get_model
 from lfibids.physics.prior import Prior
 from lfibids.physics.protocol import Protocol
 from lfibids.settings import Method
+from lfibids.training import store
 from lfibids.training.archive import load_networks
 from lfibids.training.protocols import DEMO
 from lfibids.training.scoring import fit_simulation, score, simulate
-from lfibids.training.store import SHIPPED, Store, check_calibration
+from lfibids.training.store import SHIPPED, Store, check_calibration, starter_path
 from tests.datasets import command
 
 MODEL = get_model("smwatson")
@@ -45,6 +46,37 @@ def test_a_stored_protocol_is_not_trained_again(trained):
     jittered = replace(OTHER, bvals=OTHER.bvals * 1.01)
     assert Store([trained.path.parent]).obtain(MODEL, jittered, **BRIEF).path == trained.path
     assert trained.path.stat().st_mtime_ns == before
+
+
+def test_the_shipped_networks_serve_and_a_study_is_checked_once(tmp_path, monkeypatch, capsys):
+    start_logging(0)
+    assert Store([tmp_path]).obtain(MODEL, OTHER).path == starter_path(MODEL)
+    assert "Nothing needs training" in capsys.readouterr().err
+    assert not list(tmp_path.glob("*.npz"))
+    monkeypatch.setattr(store, "shortfall", lambda *_: "would fail if asked again")
+    jittered = replace(OTHER, bvals=OTHER.bvals * 1.01)
+    assert Store([tmp_path]).obtain(MODEL, jittered).path == starter_path(MODEL)
+
+
+def test_an_ordinary_protocol_needs_no_writable_store(tmp_path):
+    (tmp_path / "file").touch()
+    assert Store([tmp_path / "file" / "store"]).obtain(MODEL, OTHER).path == starter_path(MODEL)
+
+
+def test_networks_are_trained_where_the_shipped_ones_fall_short(tmp_path, monkeypatch, capsys):
+    def spoiled(path, *device):
+        found = load_networks(path, *device)
+        if device and path == starter_path(MODEL):
+            found.networks.mdn.gain.neg_()
+        return found
+
+    start_logging(0)
+    monkeypatch.setattr(store, "load_networks", spoiled)
+    monkeypatch.setattr(store, "FROM_STARTER", store.FROM_STARTER.scaled(0.01))
+    found = Store([tmp_path]).obtain(MODEL, OTHER)
+    assert found.path.parent == tmp_path
+    assert "because the shipped networks fall short" in capsys.readouterr().err
+    assert Store([tmp_path]).obtain(MODEL, OTHER).path == found.path
 
 
 def test_another_prior_gets_its_own_calibrated_networks(tmp_path):

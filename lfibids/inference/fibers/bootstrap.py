@@ -67,7 +67,7 @@ def bootstrap(
     dispersion = _dispersion(hits, scatter)
     if replicates is None:
         dispersion *= np.sqrt(hits / np.maximum(hits - 1, 1))  # few replicates understate a spread
-    return {"dr": np.float32(hits / np.maximum(made, 1)), "ad": np.float32(dispersion)}
+    return {"dr": (hits / np.maximum(made, 1)).astype("f4"), "ad": dispersion.astype("f4")}
 
 
 @lru_cache(2)

@@ -75,7 +75,8 @@ def densest(
     scale = ((usual * data.signal).sum(1) / (usual**2).sum(1))[:, None]
     usual, fine = scale * usual, scale * (usual - rough)
     floor = noise_floor(usual, data.noise) if design.rician else 0
-    density, predicted = likelihood(short, _SHORT[1], np.float32(data.signal - fine - floor), False)
+    plain = (data.signal - fine - floor).astype(np.float32)
+    density, predicted = likelihood(short, _SHORT[1], plain, False)
 
     best = np.argpartition(-(density + log_prior), finalists, axis=1)[:, :finalists]
     rows = np.arange(len(best))[:, None]

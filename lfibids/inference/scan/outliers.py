@@ -70,7 +70,7 @@ def find_outliers(
     # A small slice lies at the edge of the brain, where the least motion changes its mean.
     usual = np.array([np.median(sizes[axes == axis]) for axis in axes])
     least = LEAST_CHANGE * np.maximum(usual / sizes, 1) ** 0.75
-    predictor, current = Predictor(protocol, fit), {}
+    predictor, current = Predictor(protocol, fit), dict[np.integer, np.ndarray]()
     for _ in range(_ROUNDS):
         known = np.array([one.bad for one in slices])
         found = (blank > _BLANK) & ~known

@@ -75,7 +75,7 @@ class MifImage:
         )
         stored = flat.reshape([self._sizes[a] for a in self._stored], order="F")
         logical = stored.transpose(np.argsort(self._stored))
-        return np.flip(logical, [a for a in self._backwards if a >= 3]).transpose(self._axes)
+        return np.flip(logical, tuple(a for a in self._backwards if a >= 3)).transpose(self._axes)
 
     def _one(self, key: str) -> str:
         return self.header[key][-1]

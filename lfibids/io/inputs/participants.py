@@ -40,7 +40,7 @@ class Participants:
 
     def values(self, name: str) -> dict[str, str]:
         """Each label's value in a column, for those that have one."""
-        column, found = self.column(name), {}
+        column, found = self.column(name), dict[str, str]()
         for label, rows in self.rows.items():
             given = {row[column] for row in rows if row[column].casefold() not in _MISSING}
             if len(given) > 1:
@@ -49,7 +49,8 @@ class Participants:
                     f"({', '.join(sorted(given))}). People are compared, not scans: give each one "
                     "value, and choose sessions with --session-label"
                 )
-            found |= dict.fromkeys([label], given.pop()) if given else {}
+            if given:
+                found[label] = given.pop()
         return found
 
     def typed(self, name: str, cells: list[str]) -> np.ndarray:
