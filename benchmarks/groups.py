@@ -77,7 +77,8 @@ def measure(
             for key in MEANS:
                 values[key][rows] = drawn[key].mean(1)[np.arange(len(rows)), fiber[rows]]
         low = protocol.shell <= 1
-        values["FA"] = TensorModel(gtab_of(protocol, low), "OLS").fit(points["signal"][:, low]).fa
+        tensors = TensorModel(gtab_of(protocol, low), fit_method="OLS")
+        values["FA"] = tensors.fit(points["signal"][:, low]).fa
         block = node * BLOCKS // NODES
         person[name] = {
             key: np.bincount(block, x, BLOCKS) / np.bincount(block, None, BLOCKS).clip(1)

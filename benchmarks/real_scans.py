@@ -173,7 +173,7 @@ def damage(scans: list[RealScan], work: Path) -> None:
         fit = scan.fit(everything, signal)
         values = [np.nanmedian(fit[name][scan.mask][white]) for name in ("zstick_mean", "sigma")]
         rows.append([kind, f"{values[0]:.3f}", f"{values[1]:.1f}", len(fit.warnings)])
-    publish(PAGE, "damage", ["damage", "`zstick`", "σ", "warnings"], rows)
+    publish("damage.md", "damage", ["damage", "`zstick`", "σ", "warnings"], rows)
 
 
 def prediction(scans: list[RealScan], work: Path) -> None:

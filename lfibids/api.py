@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 
 from lfibids.errors import DataError, UsageError
-from lfibids.inference.core.basis import prior_basis
 from lfibids.inference.core.batches import Arrays, map_batches
 from lfibids.inference.microstructure.posterior import mean_signal
 from lfibids.inference.scan.noise_stage import estimate_noise
@@ -23,7 +22,7 @@ from lfibids.physics.protocol import ECHO_TOLERANCE, UNWEIGHTED, Protocol
 from lfibids.physics.sphere import unit
 from lfibids.resources import available_cpus
 from lfibids.settings import B0_THRESHOLD, NOISE_ESTIMATORS, NOISE_MODELS, Method
-from lfibids.training.store import Store, default_folder
+from lfibids.training.store import Store, default_folder, scan_basis
 
 __all__ = ["MultiFiberFit", "MultiFiberModel", "Prior"]
 
@@ -106,6 +105,7 @@ class MultiFiberModel:
             signal,
             np.atleast_1d(mask),
             correct=self._repair,
+            basis=scan_basis(self._model, self._protocol),
             threads=self._threads,
         )
         protocol, signal = repair.protocol, repair.signal
@@ -117,6 +117,7 @@ class MultiFiberModel:
             sigma=None if sigma is None else np.broadcast_to(sigma, mask.shape)[mask],
             estimator=self._estimator,
             noise_model=self._noise_model,
+            basis=scan_basis(self._model, protocol),
             threads=self._threads,
         )
         for note in (notes := repair.notes + noise.notes):
@@ -129,7 +130,7 @@ class MultiFiberModel:
         if grad_dev is not None:
             if np.shape(grad_dev) != (*mask.shape, 9):
                 raise DataError(f"grad_dev must have the shape {(*mask.shape, 9)}")
-            correct = Nonlinearity(protocol, prior_basis(self._model, protocol))
+            correct = Nonlinearity(protocol, scan_basis(self._model, protocol))
             given = {"deviation": deviations(np.asarray(grad_dev, np.float32)[mask])}
             voxels |= map_batches(correct, voxels | given, threads=self._threads)
         voxels = stages.run(voxels, threads=self._threads)

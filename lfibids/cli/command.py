@@ -1,6 +1,8 @@
 """What every command does around its own work."""
 
 import argparse
+import atexit
+import gc
 import logging
 import sys
 from collections.abc import Callable
@@ -11,6 +13,7 @@ from lfibids.errors import explain
 from lfibids.logs import start_logging
 
 _INTERRUPTED = 130
+_YOUNG_OBJECTS = 50_000
 
 
 def run_command(
@@ -18,6 +21,10 @@ def run_command(
 ) -> int:
     """Parse, run, and turn a fault into one message and its exit code."""
     start_logging(0)
+    if arguments is None:
+        # Imports make a million lasting objects. Collecting among them would cost a second.
+        gc.set_threshold(_YOUNG_OBJECTS)
+        atexit.register(gc.freeze)
     try:
         options = parser.parse(sys.argv[1:] if arguments is None else arguments)
         start_logging(getattr(options, "verbose", 0))

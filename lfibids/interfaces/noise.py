@@ -17,6 +17,7 @@ from lfibids.io.formats.images import read_sigma
 from lfibids.io.formats.text import blaming
 from lfibids.io.inputs.record import Record
 from lfibids.settings import NOISE_ESTIMATORS, NOISE_MODELS
+from lfibids.training.store import scan_basis
 
 logger = logging.getLogger(__name__)
 
@@ -41,15 +42,17 @@ class EstimateNoise(Step):
         sigma = inputs.sigma if isdefined(inputs.sigma) else None
         if isinstance(sigma, str):
             sigma = read_sigma(Path(sigma), record.grid)[mask]
+        model = model_of(inputs, record.protocol)
         with blaming(inputs.source):
             noise = estimate_noise(
-                model_of(inputs, record.protocol),
+                model,
                 record.protocol,
                 arrays["signal"],
                 mask,
                 sigma=sigma,
                 estimator=inputs.estimator,
                 noise_model=inputs.noise_model,
+                basis=scan_basis(model, record.protocol),
                 threads=inputs.num_threads,
             )
         reason, snr = inputs.reason or noise.reason, 1 / np.median(noise.voxels["noise"])

@@ -6,13 +6,13 @@ from pathlib import Path
 import numpy as np
 from nipype.interfaces.base import File
 
-from lfibids.inference.core.basis import prior_basis
 from lfibids.inference.core.batches import map_batches
 from lfibids.inference.scan.nonlinearity import Nonlinearity
 from lfibids.interfaces.base import ChainInputs, Step
 from lfibids.interfaces.networks import ModelInputs, model_of
 from lfibids.io.inputs.grad_dev import read_grad_dev
 from lfibids.io.inputs.record import Record
+from lfibids.training.store import scan_basis
 
 logger = logging.getLogger(__name__)
 
@@ -35,5 +35,5 @@ class CorrectGradients(Step):
         logger.info(
             "Correcting b-values that are off by up to %.0f%%", 200 * np.percentile(off, 99)
         )
-        correct = Nonlinearity(protocol, prior_basis(model_of(inputs, protocol), protocol))
+        correct = Nonlinearity(protocol, scan_basis(model_of(inputs, protocol), protocol))
         self._pass_on(folder, map_batches(correct, voxels, threads=inputs.num_threads))

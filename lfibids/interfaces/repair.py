@@ -11,6 +11,7 @@ from lfibids.interfaces.base import ChainInputs, Step
 from lfibids.interfaces.networks import ModelInputs, model_of
 from lfibids.io.formats.text import blaming
 from lfibids.io.inputs.record import Record
+from lfibids.training.store import scan_basis
 
 logger = logging.getLogger(__name__)
 
@@ -31,14 +32,16 @@ class RepairScan(Step):
     def work(self, folder: Path) -> None:
         inputs, record = self.inputs, Record.load(self.inputs.record)
         given = self._arrays(("signal", "index"))
+        model = model_of(inputs, record.protocol)
         with blaming(inputs.source):
             repair = repair_scan(
-                model_of(inputs, record.protocol),
+                model,
                 record.protocol,
                 given["signal"],
                 record.mask(given["index"]),
                 correct=inputs.correct,
                 numbers=record.volumes.get("volume"),
+                basis=scan_basis(model, record.protocol),
                 threads=inputs.num_threads,
             )
         for note in repair.notes:

@@ -13,6 +13,7 @@ from pathlib import Path
 
 from lfibids.atomic import write_text
 from lfibids.errors import DataError, OutputError
+from lfibids.inference.core.basis import Basis, prior_basis
 from lfibids.inference.core.networks import Networks
 from lfibids.locking import locked
 from lfibids.physics.kernel import MAX_ATTENUATION
@@ -43,6 +44,13 @@ def default_folder() -> Path:
 def starter_path(model: Model) -> Path:
     """The model's networks for any ordinary protocol, under the default prior."""
     return SHIPPED / f"{model.name}{model.revision if model.revision > 1 else ''}_starter.npz"
+
+
+def scan_basis(model: Model, protocol: Protocol) -> Basis:
+    """For the stages that come before the networks. Reading the shipped one saves a second."""
+    if _unserved(model, protocol):
+        return prior_basis(model, protocol)
+    return load_networks(starter_path(model)).networks.basis
 
 
 def check_reach(model: Model, protocol: Protocol) -> None:

@@ -19,7 +19,7 @@ from lfibids.physics.sphere import even_legendre
 
 LEAST_CHANGE, LEAST_DRIFT = 0.025, 0.035
 _LEAST_Z = 5.0
-_AS_GOOD = 12.0  # in z²: a step placed this much worse is as plausible
+_AS_GOOD, _SLACK = 12.0, 0.03  # a step placed worse by this z², and this share, is as plausible
 _LEAST_NOISE = 0.002
 _FEWEST_VOXELS, _FEWEST_IN_FLUID = 30, 10
 _TISSUE, _FLUID = 1.5, 2.2  # µm²/ms: the highest and the lowest apparent diffusivity
@@ -140,10 +140,10 @@ class _Regression:
 def _placed(protocol: Protocol, fit: _Regression, others: list[int]) -> tuple[int, tuple[int, int]]:
     """A step's likeliest place, and the span of those that the data cannot tell from it."""
     scores = fit.scores(others)[0][: len(protocol)]
-    plausible = np.flatnonzero(scores > 0.97 * scores.max() - _AS_GOOD)
-    # A run most often starts with its b=0 volumes.
-    starts = [n for n in plausible if protocol.weighted[n - 1] and not protocol.weighted[n]]
-    best = max(starts or plausible, key=lambda n: scores[n])
+    plausible = np.flatnonzero(scores > (1 - _SLACK) * scores.max() - _AS_GOOD)
+    # A run most often starts with its b=0 volumes. That settles a near tie, and no more.
+    starts = np.roll(protocol.weighted, 1) & ~protocol.weighted
+    best = plausible[(scores + starts * (_SLACK * scores.max() + _AS_GOOD / 2))[plausible].argmax()]
     return int(best), (int(plausible[0]), int(plausible[-1]))
 
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lfibids.errors import DataError
-from lfibids.inference.core.basis import prior_basis
+from lfibids.inference.core.basis import Basis, prior_basis
 from lfibids.inference.core.batches import Arrays, map_batches
 from lfibids.inference.core.flags import UNUSABLE, judge_noise, screen
 from lfibids.inference.core.harmonics import HarmonicFit
@@ -39,11 +39,12 @@ def estimate_noise(
     estimator: str = "residual",
     noise_model: str = "auto",
     threads: int = 1,
+    basis: Basis | None = None,
 ) -> NoiseLevel:
     """`signal` holds the voxels of `mask`. A given `sigma`, in image units, is used as it is."""
     reason, gain, from_residuals = "as requested", 1.0, sigma is None and estimator == "residual"
     notes: list[str] = []
-    fit = HarmonicFit(protocol, prior_basis(model, protocol))
+    fit = HarmonicFit(protocol, basis or prior_basis(model, protocol))
     if from_residuals:
         screened = map_batches(
             lambda batch: {"usable": screen(protocol, batch["signal"])[1]},

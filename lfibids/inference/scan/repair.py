@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lfibids.errors import DataError
-from lfibids.inference.core.basis import prior_basis
+from lfibids.inference.core.basis import Basis, prior_basis
 from lfibids.inference.core.batches import Arrays, map_batches
 from lfibids.inference.core.flags import POOR_FIT, SATURATED
 from lfibids.inference.core.harmonics import HarmonicFit
@@ -43,6 +43,7 @@ def repair_scan(
     correct: bool = True,
     numbers: Iterable[int] | None = None,
     threads: int = 1,
+    basis: Basis | None = None,
 ) -> Repair:
     """`signal` holds the voxels of `mask`. `numbers` are what the volumes are called."""
     names = np.arange(len(protocol)) if numbers is None else np.fromiter(numbers, int)
@@ -61,7 +62,7 @@ def repair_scan(
     gains = find_gains(whole, mended[sound[:: 1 + len(sound) // _SAMPLE]])
     if (gains.factors != 1).any():
         mended = mended / gains.factors.astype(np.float32)
-    fit = HarmonicFit(whole, prior_basis(model, protocol))
+    fit = HarmonicFit(whole, basis or prior_basis(model, protocol))
     slices = find_outliers(whole, fit, mended, np.argwhere(mask), live)
     share, factors, lost = blank.astype(float), np.ones(len(protocol)), blank.copy()
     share[kept], factors[kept] = _shares(slices, live, len(kept)), gains.factors

@@ -175,6 +175,11 @@ def test_real_scans_get_only_the_corrections_that_can_be_seen(real_scans):
             np.loadtxt(folder / "dwi.bval"), np.loadtxt(folder / "dwi.bvec").T
         )
         repair = repaired(data, mask > 0, protocol)
+        if name == "mrtrix_batman_crop":
+            # Without these, the next run's start is nearly as plausible a place for the step.
+            used = np.setdiff1d(np.arange(113), np.r_[3:16:5, 25:51:5, 61:109:5])
+            gains = repaired(data[..., used], mask > 0, protocol.take(used)).volumes["gain"]
+            assert np.flatnonzero(np.diff(gains)).tolist() == [18]
         found[name] = np.ptp(repair.volumes["gain"]).round(2), repair.slices
     steps, slices = zip(*found.values(), strict=True)
     assert steps == (0, 0.06, 0)
