@@ -1,12 +1,14 @@
 """Which stretches of which bundles differ, by permutation.
 
-In each window, the response to one change turns a person's features into one score, and its
-evidence is -ν log(1 - ρ²) for its correlation ρ with the contrast. A window's statistic is the
-evidence for the best change in the bundle itself, and zero unless that beats every change in what
-crosses it. The largest statistic over all bundles and windows under permuted contrasts gives
-p-values that hold the family-wise error, whether or not the responses are right.
+In each window, u is the features' correlation with the contrast, in axes that whiten them. The
+evidence for a change, or a pair of them, is the likelihood ratio ν log(1 + a² / (1 - |u|²)), where
+a is the part of u along their responses. A window's statistic is the evidence for the best change
+in the bundle itself, and zero unless that beats every change in what crosses it. The largest
+statistic over all bundles and windows under permuted contrasts gives p-values that hold the
+family-wise error, whether or not the responses are right.
 """
 
+from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
@@ -16,9 +18,9 @@ from lfibids.groups.windows import Window
 
 PERMUTATIONS = 5000
 _MARGIN = 2.0  # by which the bundle's own evidence must beat the crossing bundle's
+_PAIR = 5.0  # the evidence that a second change costs
 _OVERLAP = 0.25  # the share of the wider of two windows that makes them rivals
 _AS_GOOD = 4.0  # the evidence that a wider window may give up
-_AT_ONCE = 500
 
 
 class Evidence(NamedTuple):
@@ -35,40 +37,47 @@ def permuted(contrast: np.ndarray, seed: int, count: int = PERMUTATIONS) -> np.n
 
 def weigh(found: list[Window], design: Design, contrasts: np.ndarray) -> Evidence:
     """`contrasts` are the columns of `permuted`, for the people of `design`."""
-    own, other = (np.zeros((len(contrasts), len(found), size), np.float32) for size in _most(found))
+    ours, theirs = np.zeros((2, contrasts.shape[1], len(found)), np.float32)
+    columns = design.adjusted(contrasts).T.astype(np.float32)
+    columns /= np.maximum(np.linalg.norm(columns, axis=1, keepdims=True), 1e-6)
     for w, window in enumerate(found):
-        precision = np.linalg.inv(window.covariance(window.features, design.degrees + 1))
+        root = np.linalg.cholesky(window.covariance(window.features, design.degrees + 1))
+        white = np.linalg.solve(root, window.features.T).T / np.sqrt(design.degrees + 1)
+        u = white.T.astype(np.float32) @ columns.T
+        unexplained = np.maximum(1 - (u**2).sum(0), 1e-6)
         # The same change in both bundles, as a diffuse disease makes, is this bundle's too.
         both = [window.own[name] + x for name, x in window.other.items() if name in window.own]
-        for scores, responses in (
-            (own, [*window.own.values(), *both]),
-            (other, [*window.other.values()]),
-        ):
-            if responses:
-                each = window.features @ precision @ np.transpose(responses)
-                scores[:, w, : len(responses)] = each / np.maximum(
-                    np.linalg.norm(each, axis=0), 1e-30
-                )
+        for evidence, changes, alone in ((ours, window.own, both), (theirs, window.other, [])):
+            pairs = list(combinations(changes.values(), 2))
+            for cost, responses in (
+                (0, [[x] for x in [*changes.values(), *alone]]),
+                (_PAIR, pairs),
+            ):
+                if responses:
+                    along = _best_along(
+                        u, white, np.linalg.inv(root) @ np.swapaxes(responses, 1, 2)
+                    )
+                    ratio = design.degrees * np.log1p(along / unexplained)
+                    evidence[:, w] = np.maximum(evidence[:, w], ratio - cost)
 
     # A crossing bundle's change may show better in a window that is a little wider, or shifted.
     first, last = np.array([(window.first, window.last) for window in found]).T
     shared = np.minimum(last, last[:, None]) - np.maximum(first, first[:, None]) + 1
     rivals = shared >= _OVERLAP * np.maximum(last - first + 1, (last - first + 1)[:, None])
-    statistics, evidence = [], []
-    for start in range(0, contrasts.shape[1], _AT_ONCE):
-        columns = design.adjusted(contrasts[:, start : start + _AT_ONCE]).T.astype(np.float32)
-        columns /= np.maximum(np.linalg.norm(columns, axis=1, keepdims=True), 1e-6)
-        best = (
-            np.abs(columns @ x.reshape(len(x), -1)).reshape(len(columns), len(found), -1).max(2)
-            for x in (own, other)
-        )
-        ours, theirs = (-design.degrees * np.log1p(-np.minimum(x**2, 1 - 1e-6)) for x in best)
-        rival = np.stack([theirs[:, own].max(1) for own in rivals], 1)
-        statistics.append(np.where(ours > rival + _MARGIN, ours, 0))
-        evidence.append(ours[0])
-    return Evidence(
-        statistics[0][0], evidence[0], np.concatenate([x.max(1) for x in statistics])[1:]
-    )
+    rival = np.stack([theirs[:, own].max(1) for own in rivals], 1)
+    statistics = np.where(ours > rival + _MARGIN, ours, 0)
+    return Evidence(statistics[0], ours[0], statistics[1:].max(1))
+
+
+def _best_along(u: np.ndarray, white: np.ndarray, responses: np.ndarray) -> np.ndarray:
+    """(permutation,) the most of u² (feature, permutation) in any of (set, feature, change).
+
+    The covariance was shrunk, so each axis is scaled by what the people's `white` features vary.
+    """
+    axes = np.linalg.qr(responses)[0]
+    axes /= np.sqrt(np.maximum((white.T @ white @ axes * axes).sum(1, keepdims=True), 1e-12))
+    along = axes.swapaxes(1, 2).reshape(-1, len(u)).astype(np.float32) @ u
+    return np.square(along, out=along).reshape(len(axes), -1, u.shape[1]).sum(1).max(0)
 
 
 def p_values(observed: np.ndarray, largest: np.ndarray) -> np.ndarray:
@@ -100,8 +109,3 @@ def distinct(
             chosen.append((found[widest], float(p[w])))
             free &= (first > last[widest]) | (last < first[widest])
     return chosen
-
-
-def _most(found: list[Window]) -> tuple[int, int]:
-    others = max(1, *(len(window.other) for window in found))
-    return max(len(window.own) for window in found) + others, others

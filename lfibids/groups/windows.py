@@ -11,6 +11,7 @@ _WIDTHS = (1, 2, 3, 4, 6, 8, 11, 15, 20)  # in blocks
 _PRESENT = 0.8  # the share of the people who must have a block for it to be tested
 _CROSSED = 0.1  # the share of a stretch's points with a second fiber, from which that can change
 _SHRINKAGE = 4.0
+_PATTERNS = 2
 
 
 class Cohort(NamedTuple):
@@ -52,6 +53,7 @@ def windows(cohort: Cohort, design: Design) -> Iterator[Window]:
         residuals[rows, block] = design.take(rows).adjusted(cohort.features[rows, block])
     # Neighbouring blocks share voxels, so variation is taken between next but one.
     steps = (residuals[:, 2:] - residuals[:, :-2]) * (tested[2:] & tested[:-2])[:, None]
+    steps = _without_patterns(steps)
     variation = np.einsum("nbi,nbj->bij", steps, steps)
     floor = 1e-3 * np.einsum("nbi,nbj->ij", residuals, residuals) / len(tested)
 
@@ -77,3 +79,15 @@ def windows(cohort: Cohort, design: Design) -> Iterator[Window]:
                 if k.startswith("other_") and x.any() and crossed
             }
             yield Window(first, first + width - 1, residuals[:, span].mean(1) @ whiten, own, other)
+
+
+def _without_patterns(steps: np.ndarray) -> np.ndarray:
+    """(person, block, feature) less the strongest ways in which people differ.
+
+    A large difference between groups is one. Left in, it would pass for variation and hide itself.
+    """
+    power, axes = np.linalg.eigh(np.einsum("nbi,nbj->ij", steps, steps))
+    kept = power > 1e-7 * power[-1]
+    white = (steps @ (axes[:, kept] / np.sqrt(power[kept]))).reshape(len(steps), -1)
+    patterns = np.linalg.svd(white, full_matrices=False)[0][:, :_PATTERNS]
+    return steps - np.tensordot(patterns, np.tensordot(patterns.T, steps, 1), 1)
