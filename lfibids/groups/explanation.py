@@ -41,6 +41,7 @@ def explain(window: Window, design: Design) -> list[Candidate]:
     difference = contrast @ window.features / (contrast @ contrast)
     residuals = window.features - np.outer(contrast, difference)
     root = np.linalg.cholesky(window.covariance(residuals, degrees) / (contrast @ contrast))
+    scatter = np.linalg.solve(root, residuals.T) / np.sqrt(degrees * contrast @ contrast)
     # From here on the difference has unit covariance.
     difference = np.linalg.solve(root, difference)
     own, other = (
@@ -83,8 +84,9 @@ def explain(window: Window, design: Design) -> list[Candidate]:
         if dict(weighed["both"]).get(name, -np.inf) > dict(weighed["one"])[name]:
             response = both[name]
         effect = response @ difference / (response @ response)
+        error = np.linalg.norm(response @ scatter) / (response @ response)
         # The covariance was estimated from these same people, and flatters the direction it picks.
-        error = (1 + size / degrees) / np.sqrt(response @ response)
+        error /= 1 - min((scatter**2).sum() / degrees, 0.9)
         reach = student.ppf(0.975, degrees) * np.hypot(error, SIZE_ERROR * effect)
         candidates.append(
             Candidate(name, chances[names == name].sum(), effect, effect - reach, effect + reach)

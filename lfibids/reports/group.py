@@ -153,6 +153,8 @@ def _strips(rows: list[Row], measures: list[str]) -> Figure:
             -(-len(measures) // 3), 3, number, xlabel=name, yticks=[], ylim=(-0.3, 1.5)
         )
         plot.margins(x=0.12)
+        plot.locator_params(axis="x", nbins=4)
+        plot.ticklabel_format(axis="x", useOffset=False)
         values = np.array([row.get(name) for row in rows], float)
         far = np.array([name in row["outliers"] for row in rows])
         plot.scatter(values, heights, 14, np.where(far, "#d55e00", "#0072b2"))

@@ -37,8 +37,10 @@ def test_a_change_is_placed_named_and_measured(name, amount):
     assert np.median([(x.first_node, x.last_node) for x in found], 0).tolist() == [40, 59]
     first = [x.candidates[0] for x in found]
     assert {x.parameter for x in first} == {name}
-    assert np.median([x.effect for x in first]) == pytest.approx(amount, rel=0.15)
-    assert sum(x.low < amount < x.high for x in first) >= 9
+    profile = amount * (np.arange(100) // 20 == 2)
+    true = np.array([profile[x.first_node : x.last_node + 1].mean() for x in found])
+    assert np.median([x.effect for x in first] / true) == pytest.approx(1, abs=0.1)
+    assert sum(x.low < own < x.high for x, own in zip(first, true, strict=True)) >= 9
     assert sum(x.probability for x in found[0].candidates) == pytest.approx(1)
 
 
@@ -49,9 +51,10 @@ def test_the_error_rate_holds_over_bundles_and_nodes():
     assert 0.3 < np.mean(p <= 0.5) < 0.7
 
 
-def test_a_change_in_what_crosses_does_not_count():
+@pytest.mark.parametrize("changes", [{"other_awf": 0.15}, {"other_awf": 0.5, "other_da": 2}])
+def test_a_change_in_what_crosses_does_not_count(changes):
     rng = np.random.default_rng(0)
-    assert sum(best({"B": cohort(rng, other_awf=0.15)}).p < 0.05 for _ in range(15)) <= 2
+    assert sum(best({"B": cohort(rng, **changes)}).p < 0.05 for _ in range(15)) <= 2
 
 
 def test_changes_that_look_alike_share_the_probability():
@@ -62,8 +65,9 @@ def test_changes_that_look_alike_share_the_probability():
     assert 0.3 < chances["da"] < 0.55
 
 
-def test_two_changes_at_once_are_not_named_as_one():
-    found = best({"A": cohort(np.random.default_rng(0), da=0.4, awf=0.1)})
+@pytest.mark.parametrize("size", [1, 10])
+def test_two_changes_at_once_are_found_and_not_named_as_one(size):
+    found = best({"A": cohort(np.random.default_rng(0), da=0.4 * size, awf=0.1 * size)})
     assert found.p < 0.05
     assert found.candidates[0].parameter == "none"
 

@@ -55,6 +55,7 @@ def test_the_changed_bundle_and_parameter_are_named(study):
     first = rows[0]
     assert first["parameter"] == "awf"
     assert float(first["low"]) < -0.15 < float(first["high"]) < 0
+    assert float(first["effect"]) == pytest.approx(-0.15, rel=0.3)
     assert int(first["first_node"]) < 50 < int(first["last_node"])
     assert "fast differs between patient and control" in (study[1] / "group.html").read_text()
 
