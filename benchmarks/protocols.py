@@ -21,6 +21,7 @@ LINEAR = (
     *("onharmony_ge", "hbn", "onharmony_prisma", "hcp_7t", "abcd", "csdsi_qsiprep_output"),
     *("paper", "hcp_lifespan", "hcp_ya", "dhcp"),
 )
+UNLIKE = ("onharmony_ge", "onharmony_prisma", "csdsi_qsiprep_output", "hcp_ya")
 OTHERS = ("dib_btensor", "lampinen")
 VOXELS = 700
 NAMES = ("da", "depar", "deperp", "zin", "awf")
@@ -109,7 +110,7 @@ def mcmc(work: Path) -> None:
 
 def shipped(work: Path) -> None:
     rows = []
-    for protocol in available(*LINEAR):
+    for protocol in available(*UNLIKE):
         trial = Trial(work, protocol, voxels=VOXELS)
         trained = ("--training-effort", 1, "--model-dir", work / "trained")
         both = trial.scores(NAMES), trial.scores(NAMES, *trained, name="trained")

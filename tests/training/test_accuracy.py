@@ -57,15 +57,18 @@ def test_angular_dispersion_tracks_the_error(papers_experiment):
         assert 0.7 < np.sqrt((error[quarter] ** 2).sum() / (spread[quarter] ** 2).sum()) < 1.4
 
 
+@pytest.mark.parametrize("revision", [1, 2])
 @pytest.mark.parametrize(("snr", "rician"), [(10, True), (50, True), (20, False)])
-def test_smwatson_is_calibrated_for_another_subject_of_the_study(shipped, snr, rician):
+def test_smwatson_is_calibrated_for_another_subject_of_the_study(shipped, snr, rician, revision):
     rng = np.random.default_rng(0)
     bvecs = unit(DEMO.bvecs + rng.normal(0, 0.04, DEMO.bvecs.shape)) * DEMO.weighted[:, None]
     moved = Protocol(DEMO.bvals * 1.02, bvecs, DEMO.shell)
-    truth, maps = fitted(shipped("smwatson"), moved, 2000, 1 / snr, rician=rician)
+    truth, maps = fitted(shipped("smwatson", revision), moved, 2000, 1 / snr, rician=rician)
     for count in (1, 2, 3):
         coverage = score(truth, maps, count).coverage
         assert min(coverage.values()) > 0.92
-        assert max(coverage.values()) < 0.98
+        # Where a truth is often exactly zero, every interval that reaches zero holds it.
+        atoms = ("fw", "rest") if revision == 2 else ()
+        assert max(x for name, x in coverage.items() if name not in atoms) < 0.98
     assert (maps["nfibers"][truth["nfibers"] == 0] == 0).mean() > 0.85
     assert (maps["flags"] > 0).mean() < 0.01

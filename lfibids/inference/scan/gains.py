@@ -24,6 +24,7 @@ _LEAST_NOISE = 0.002
 _FEWEST_VOXELS, _FEWEST_IN_FLUID = 30, 10
 _TISSUE, _FLUID = 1.5, 2.2  # µm²/ms: the highest and the lowest apparent diffusivity
 _MOST_CHANGES = 30
+_FEWEST_WEIGHTED = 5  # volumes that can show a step without a b=0 volume
 
 
 class Step(NamedTuple):
@@ -50,6 +51,7 @@ def find_gains(protocol: Protocol, signal: np.ndarray) -> Gains:
     levels = _levels(protocol, tissue)
     time = np.linspace(-0.5, 0.5, size)
     candidates = np.column_stack([np.tri(size), time, 4 * time**2, np.eye(size)])
+    candidates[:, :size] *= _supported(protocol)
     drifts, fit = [size, size + 1], _Regression(protocol, levels, candidates)
     chosen: list[int] = []
     for _ in range(_MOST_CHANGES):
@@ -135,6 +137,20 @@ class _Regression:
             ((1 + ratio * self._power) ** -0.5 for ratio in 4.0 ** np.arange(-1, 9)), key=cost
         )
         return self._levels * weights, self._candidates * weights[:, None]
+
+
+def _supported(protocol: Protocol) -> np.ndarray:
+    """(volume,) where a step can be told from a stray volume or two at the end of their shell.
+
+    Taken for a step, these would have all later shells scaled.
+    """
+    shells = np.eye(protocol.shell.max() + 1)[protocol.shell]
+    before = shells.cumsum(0) - shells
+    fewer = np.minimum(before, shells.sum(0) - before)
+    weighted = before[:, 1:].sum(1)
+    # A run may well have a single b=0 volume, but not stand alone in the others' block.
+    between_runs = (weighted > 0) & (weighted < protocol.weighted.sum())
+    return (fewer[:, 0] >= 2 - between_runs) | (fewer[:, 1:].sum(1) >= _FEWEST_WEIGHTED)
 
 
 def _placed(protocol: Protocol, fit: _Regression, others: list[int]) -> tuple[int, tuple[int, int]]:

@@ -71,6 +71,14 @@ def test_steps_and_drift_are_undone(protocol, gain, doubt):
     assert "CAUSE" not in "".join(repair.notes)
 
 
+@pytest.mark.parametrize("volumes", [[0], [11], [12], [71], [70, 71], [72, 73], [131]])
+@pytest.mark.parametrize("spoil", [0.5, 0.94])
+def test_stray_volumes_at_the_end_of_a_shell_are_no_step(volumes, spoil):
+    data, mask, _ = scan(DEMO)
+    data[:, :, :: 6 if spoil < 0.9 else 1, volumes] *= spoil
+    assert set(repaired(data, mask, DEMO).volumes["gain"]) == {1}
+
+
 def test_a_change_of_echo_time_is_not_passed_off_as_gain():
     echoes = np.repeat([70.0, 85.0], 66)
     data, mask, _ = scan(Protocol(MIXED.bvals, MIXED.bvecs, MIXED.shell, echoes=echoes))
