@@ -69,8 +69,17 @@ class Stages:
 
     def find_hdrs(self, voxels: Arrays) -> Arrays:
         # Drawing the same samples again is far cheaper than passing them on: 42 kB a voxel.
-        size, level = len(voxels["count"]), self.method.hdr_level
-        return posterior.density_regions(self.model, size, self.draws(voxels), level)
+        regions = posterior.DensityRegions(self.model, len(voxels["count"]), self.method.hdr_level)
+        for samples in self.draws(voxels):
+            regions.add(samples)
+        return regions.arrays
+
+    def summarise_posterior(self, voxels: Arrays) -> Arrays:
+        """`sample_posterior` and `find_hdrs` from one drawing of the samples."""
+        regions = posterior.DensityRegions(self.model, len(voxels["count"]), self.method.hdr_level)
+        signal, draws = self.normalised(voxels), map(regions.add, self.draws(voxels))
+        estimates = posterior.point_estimates(self.model, self.design, voxels, signal, draws)
+        return estimates | regions.arrays
 
     def odf_harmonics(self, voxels: Arrays) -> Arrays:
         coefficients = odf_harmonics(self._odf(voxels))
@@ -105,7 +114,7 @@ class Stages:
         """The stages that lead to the maps, in order."""
         resampling = [self.bootstrap] if self.method.bootstrap != 0 else []
         first = [self.fit_harmonics, self.estimate_odf, self.refine_fibers]
-        return [*first, *resampling, self.demix, self.sample_posterior, self.find_hdrs]
+        return [*first, *resampling, self.demix, self.summarise_posterior]
 
     def run(self, voxels: Mapping[str, np.ndarray], *, threads: int = 1) -> Arrays:
         """`voxels` with the arrays of every stage added, all in memory."""

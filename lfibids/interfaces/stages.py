@@ -39,6 +39,10 @@ class _SampleInputs(_RandomInputs):
     samples = traits.Int(Method.samples, usedefault=True, desc="posterior samples of each voxel")
 
 
+class _PosteriorInputs(_SampleInputs):
+    hdr_level = traits.Float(desc="also do the work of FindHdrs, which saves drawing twice")
+
+
 class _HdrInputs(_SampleInputs):
     hdr_level = traits.Float(Method.hdr_level, usedefault=True, desc="each region's probability")
 
@@ -102,8 +106,12 @@ class Demix(_Stage):
 class SamplePosterior(_Stage):
     """Sample the mixture density network, for the posterior mean, the MAP and the misfit."""
 
-    input_spec = _SampleInputs
+    input_spec = _PosteriorInputs
     stage, needs = "sample_posterior", (*_SIGNAL, *_POSTERIOR, "gain")
+
+    def work(self, folder: Path) -> None:
+        self.stage = "summarise_posterior" if self.inputs.hdr_level else "sample_posterior"
+        super().work(folder)
 
 
 class FindHdrs(_Stage):

@@ -145,8 +145,7 @@ def init_microstructure_wf(settings: Settings, *, name: str = "microstructure_wf
     sampling = {"samples": method.samples, "seed": method.seed}
     steps = {
         "demix": interfaces.Demix(),
-        "sample": interfaces.SamplePosterior(**sampling),
-        "hdr": interfaces.FindHdrs(**sampling, hdr_level=method.hdr_level),
+        "sample": interfaces.SamplePosterior(**sampling, hdr_level=method.hdr_level),
     }
     workflow = _chain(name, steps, settings)
     workflow.__desc__ = describe_microstructure(settings)

@@ -58,3 +58,9 @@ def test_screening_finds_the_sample_that_scipys_rice_law_prefers(fitted):
     assert len(lost) > 30
     assert np.mean(np.array(lost) < 0.3) > 0.85
     assert np.mean(lost) < 0.25
+
+
+def test_one_drawing_gives_what_two_do(fitted):
+    stages, voxels = fitted
+    for name, values in (stages.sample_posterior(voxels) | stages.find_hdrs(voxels)).items():
+        np.testing.assert_array_equal(voxels[name], values)

@@ -25,7 +25,7 @@ def stages(workflow):
 def test_every_stage_is_a_node(build):
     outputs = Outputs(spaces=(Space("MNI", 2, Path()),), tracts=(Path(),), tractography=True)
     full = stages(build(noise=Noise(denoise="mppca"), outputs=outputs))
-    assert set(interfaces.__all__) - full == {"load_arrays", "CorrectGradients"}
+    assert set(interfaces.__all__) - full == {"load_arrays", "CorrectGradients", "FindHdrs"}
     optional = {"Denoise", "Bootstrap", "Track", "ProfileTracts", "ResampleToTemplates"}
     assert full - stages(build(method=Method(bootstrap=0))) == optional
 

@@ -92,19 +92,24 @@ def point_estimates(
     return result | {"s0": s0, "misfit": misfit, "poor_fit": poor}
 
 
-def density_regions(model: Model, size: int, draws: Iterator[Samples], level: float) -> Arrays:
+class DensityRegions:
     """Each quantity's HDR: its outer bounds, its share of the range, and its number of parts."""
-    result = _blank(model, size, HDR_SUMMARIES)
-    quantities = model.quantities
-    for rows, count, _, parameters in draws:
-        for name, values, where in _reported(model, count, rows, parameters):
+
+    def __init__(self, model: Model, size: int, level: float) -> None:
+        self.arrays = _blank(model, size, HDR_SUMMARIES)
+        self._model, self._level, self._quantities = model, level, model.quantities
+
+    def add(self, samples: Samples) -> Samples:
+        """Returns the samples, so that one pass over them can serve other summaries too."""
+        rows, count, _, parameters = samples
+        for name, values, where in _reported(self._model, count, rows, parameters):
             # Transposed like this, each fiber's samples are already contiguous.
-            hdr = highest_density_regions(np.moveaxis(values, (0, 1), (-2, -1)), level)
-            low, high = quantities[name].range
+            hdr = highest_density_regions(np.moveaxis(values, (0, 1), (-2, -1)), self._level)
+            low, high = self._quantities[name].range
             summaries = hdr.low, hdr.high, hdr.length / (high - low), hdr.modes
             for desc, summary in zip(HDR_SUMMARIES, summaries, strict=True):
-                result[f"{name}_{desc}"][where] = summary.T
-    return result
+                self.arrays[f"{name}_{desc}"][where] = summary.T
+        return samples
 
 
 def raw_samples(model: Model, size: int, samples: int, draws: Iterator[Samples]) -> Arrays:
