@@ -2,6 +2,7 @@
 
 import logging
 import re
+import unicodedata
 from collections import Counter
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -173,7 +174,8 @@ def _levels(
 
 def _same(first: str, second: str) -> bool:
     """A spreadsheet may write 1 as 1.0."""
-    return len({re.sub(r"[.,]0+$", "", text).casefold() for text in (first, second)}) == 1
+    plain = (unicodedata.normalize("NFKC", text).casefold() for text in (first, second))
+    return len({re.sub(r"[.,]0+$", "", text) for text in plain}) == 1
 
 
 def _stratum(sources_of: dict[str, list[str]], people: dict[str, list[FitFiles]]) -> np.ndarray:

@@ -2,6 +2,7 @@
 
 import csv
 import re
+import unicodedata
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -77,7 +78,7 @@ def read_participants(path: Path) -> Participants:
     """CSV or TSV, under any title, with labels that may start with sub-."""
     if path.suffix.lower() in (".xlsx", ".xls", ".ods"):
         raise DataError(f"{path} is a spreadsheet. Save it as CSV or TSV")
-    text = read_text(path).replace("\xa0", " ")
+    text = unicodedata.normalize("NFKC", read_text(path)).replace("\0", "")
     for delimiter in "\t,;|":
         try:
             lines = csv.reader(

@@ -32,6 +32,11 @@ def test_every_dialect_gives_the_same_values(tmp_path, encoding, gap, end, prefi
     assert table.values("age") == {"01": "31.5", "10": "40"}
 
 
+def test_one_word_in_several_spellings_is_one_level(tmp_path):
+    table = table_of(tmp_path, "id,arm\n1,s\u00e9\n2,Se\u0301\n3\0,\uff53\u00e9\xa0\n")
+    assert table.typed("arm", [table.values("arm")[x] for x in "123"]).tolist() == ["sé"] * 3
+
+
 def test_a_spreadsheets_labels_and_decimal_commas_are_understood(tmp_path):
     table = table_of(tmp_path, "id;age\n1;31,5\n10;40\n")
     assert [table.label(subject) for subject in ("01", "10", "100")] == ["1", "10", None]
