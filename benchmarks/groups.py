@@ -1,12 +1,13 @@
 """Studies with a known change, beside plain tests on other measures: the tables of docs/groups.md.
 
-Each study draws its people from a pool of simulated subjects, so studies overlap. The subjects go
+The same simulated people are scanned under every change, and each study deals some of them into
+two groups. So groups differ by chance and the change alone, and studies overlap. The people go
 through the along-tract stages in memory, which spares the fit of the voxels off the bundles.
 """
 
 import pickle
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from functools import partial
 from pathlib import Path
 
@@ -39,14 +40,15 @@ PEOPLE, STUDIES, PERMUTATIONS = 15, 100, 400
 MEANS = ("da", "depar", "deperp", "awf", "odi")
 # Each pool's change, SNR and size.
 POOLS = {
-    "none": ({}, 30, 90),
-    "none, SNR a fifth lower": ({}, 24, 45),
-    "awf −0.08": ({"awf": -0.08}, 30, 45),
-    "da −0.3": ({"da": -0.3}, 30, 45),
-    "depar −0.3": ({"depar": -0.3}, 30, 24),
-    "deperp +0.12": ({"deperp": 0.12}, 30, 24),
-    "both awf and da": ({"awf": -0.08, "da": -0.3}, 30, 24),
+    "none": ({}, 30, 45),
+    "none, SNR a fifth lower": ({}, 24, 40),
+    "awf −0.08": ({"awf": -0.08}, 30, 40),
+    "da −0.3": ({"da": -0.3}, 30, 40),
+    "depar −0.3": ({"depar": -0.3}, 30, 30),
+    "deperp +0.12": ({"deperp": 0.12}, 30, 30),
+    "both awf and da": ({"awf": -0.08, "da": -0.3}, 30, 30),
 }
+_DECONVOLVED = ("none", "awf −0.08")  # the pools that MRtrix gets, as far as one study takes
 Person = dict[str, dict]
 
 
@@ -101,39 +103,39 @@ def pooled(path: Path, size: int, make: Callable[[int], Person]) -> list[Person]
     return pickle.loads(path.read_bytes())
 
 
-def _pools(work: Path, name: str, density: bool) -> dict[str, list[Person]]:
+def _pools(
+    work: Path, name: str, labels: Collection[str], density: bool = False
+) -> dict[str, list[Person]]:
     scanner, crossing = Scanner(name), Crossing()
     stages = stages_for(
         Protocol.from_table(1000 * scanner.b, scanner.g * (scanner.b > 0.02)[:, None])
     )
     curves = {bundle: align(lines) for bundle, lines in crossing.lines.items()}
 
-    def make(seed: int, changes: dict[str, float], snr: float, number: int) -> Person:
-        rng = np.random.default_rng([seed, number])
-        signal = scanner.measure(
-            rng, crossing.person(rng, scanner, changes), snr * rng.uniform(0.85, 1.15)
-        )
-        person = measure(stages, signal, crossing.mask, AFFINE, curves)
-        if density and seed in (0, 2, 3) and number < 24:
-            found = mrtrix.fiber_density(
-                stages.protocol, signal, crossing, curves, work / "groups" / "mrtrix"
-            )
-            for bundle, profile in found.items():
-                person[bundle]["FD"] = profile.reshape(BLOCKS, -1).mean(1)
-        return person
+    def scan(label: str, number: int) -> np.ndarray:
+        (changes, snr, _), rng = POOLS[label], np.random.default_rng([0, number])
+        tissue = crossing.person(rng, scanner, changes)
+        return scanner.measure(rng, tissue, snr * rng.uniform(0.85, 1.15))
 
-    return {
-        label: pooled(
-            work / "groups" / f"{name}-{seed}.pickle", size, partial(make, seed, changes, snr)
-        )
-        for seed, (label, (changes, snr, size)) in enumerate(POOLS.items())
-    }
+    def ours(label: str, number: int) -> Person:
+        return measure(stages, scan(label, number), crossing.mask, AFFINE, curves)
+
+    def theirs(label: str, number: int) -> Person:
+        given = stages.protocol, scan(label, number), crossing, curves, work / "groups" / "mrtrix"
+        found = mrtrix.fiber_density(*given)
+        return {bundle: {"FD": x.reshape(BLOCKS, -1).mean(1)} for bundle, x in found.items()}
+
+    pools, stem = {}, work / "groups" / f"{name}{'-density' * density}"
+    for number, (label, (*_, size)) in enumerate(POOLS.items()):
+        if label in labels:
+            size, make = (2 * PEOPLE, theirs) if density else (size, ours)
+            pools[label] = pooled(Path(f"{stem}-{number}.pickle"), size, partial(make, label))
+    return pools
 
 
 def draw(rng: np.random.Generator, patients: list[Person], controls: list[Person]) -> list[Person]:
-    if patients is controls:
-        return [controls[i] for i in rng.permutation(len(controls))[: 2 * PEOPLE]]
-    return [pool[i] for pool in (patients, controls) for i in rng.permutation(len(pool))[:PEOPLE]]
+    chosen = rng.permutation(len(patients))
+    return [patients[i] for i in chosen[:PEOPLE]] + [controls[i] for i in chosen[-PEOPLE:]]
 
 
 def our_test(people: list[Person], seed: int) -> list[Finding]:
@@ -212,44 +214,40 @@ HEADER = ["change in A", "A found", "B found", "either", "named first", "a wrong
 HEADER += ["amount / true (within 30%)", "coverage"]
 
 
-def _studies(name: str, work: Path) -> None:
-    pools, rows = _pools(work, name, name != "hcp_ya"), []
-    for label, (changes, *_) in POOLS.items():
+def _studies(name: str, work: Path, labels: Collection[str]) -> None:
+    pools, rows = _pools(work, name, labels), []
+    for label, pool in pools.items():
         rng = np.random.default_rng(0)
-        studies = [
-            our_test(draw(rng, pools[label], pools["none"]), seed) for seed in range(STUDIES)
-        ]
-        rows.append([label, *summarise(studies, changes)])
+        studies = [our_test(draw(rng, pool, pools["none"]), seed) for seed in range(STUDIES)]
+        rows.append([label, *summarise(studies, POOLS[label][0])])
     publish(PAGE, name, HEADER, rows)
 
 
 def onharmony_prisma(work: Path) -> None:
-    _studies("onharmony_prisma", work)
+    _studies("onharmony_prisma", work, POOLS)
 
 
 def hcp_ya(work: Path) -> None:
-    _studies("hcp_ya", work)
+    _studies("hcp_ya", work, [*POOLS][:4])
 
 
 def plain(work: Path) -> None:
-    pools, rows = _pools(work, "onharmony_prisma", True), []
+    ours, rows = _pools(work, "onharmony_prisma", POOLS), []
+    theirs = _pools(work, "onharmony_prisma", _DECONVOLVED, density=True)
+
+    def found(pools: dict[str, list[Person]], label: str, measures: tuple[str, ...]) -> str:
+        if label not in pools:
+            return "–"
+        rng = np.random.default_rng(0)
+        studies = [draw(rng, pools[label], pools["none"]) for _ in range(STUDIES)]
+        tests = [plain_test(people, measures, seed) for seed, people in enumerate(studies)]
+        return " / ".join(figures(np.mean(tests, 0), 2))
+
     for label in POOLS:
-        cells = []
-        for measures in (("FA",), ("FD",), MEANS):
-            rng = np.random.default_rng(0)
-            own = {key: [x for x in pools[key] if measures[0] in x["A"]] for key in (label, "none")}
-            if len(own[label]) < PEOPLE * (1 + (label == "none")):
-                cells.append("–")
-                continue
-            studies = [
-                plain_test(draw(rng, own[label], own["none"]), measures, seed)
-                for seed in range(STUDIES)
-            ]
-            cells.append(" / ".join(figures(np.mean(studies, 0), 2)))
-        rows.append([label, *cells])
-    publish(
-        PAGE, "plain", ["change in A", "FA", "MRtrix's fiber density", "our posterior means"], rows
-    )
+        tests = (ours, ("FA",)), (theirs, ("FD",)), (ours, MEANS)
+        rows.append([label, *(found(pools, label, measures) for pools, measures in tests)])
+    header = ["change in A", "FA", "MRtrix's fiber density", "our posterior means"]
+    publish(PAGE, "plain", header, rows)
 
 
 def main() -> None:

@@ -1,6 +1,7 @@
 """The group level on real signal, and its cost for a large cohort: tables of docs/groups.md."""
 
 import shutil
+from functools import partial
 from pathlib import Path
 
 import nibabel as nib
@@ -84,8 +85,8 @@ def real_signal(work: Path) -> None:
     usual = {name: np.full(len(voxel), float(x[0])) for name, x in tissue.TYPICAL.items()}
     clean, sigma = signal - modelled(usual), np.nanmedian(maps["s0"][voxel]) / 30
 
-    def make(seed: int, changes: dict[str, float], number: int) -> groups.Person:
-        rng = np.random.default_rng([seed, number])
+    def make(changes: dict[str, float], number: int) -> groups.Person:
+        rng = np.random.default_rng(number)
         own = {
             name: np.where(in_a, *values) for name, values in tissue.typical(rng, 2, 0.22).items()
         }
@@ -97,8 +98,8 @@ def real_signal(work: Path) -> None:
     pools = {
         label: groups.pooled(
             work / "groups" / f"real-{seed}.pickle",
-            POOL * (1 + (not x)),
-            lambda n, seed=seed, x=x: make(seed, x, n),
+            POOL,
+            partial(make, x),
         )
         for seed, (label, x) in enumerate(CHANGES.items())
     }

@@ -153,9 +153,11 @@ def fiber_density(
     )
     shutil.rmtree(fixels := folder / "fixels", ignore_errors=True)
     mrtrix("fod2fixel", tissues[1], fixels, "-afd", "afd.nii", "-nii", "-mask", case.mask)
-    index, axes, afd = (
-        nib.load(fixels / f"{name}.nii").get_fdata().squeeze()
-        for name in ("index", "directions", "afd")
+    index = nib.load(fixels / "index.nii").get_fdata()
+    # MRtrix stores its lists of fixels backwards if the image's first axis is.
+    axes, afd = (
+        nib.as_closest_canonical(nib.load(fixels / f"{name}.nii")).get_fdata().squeeze()
+        for name in ("directions", "afd")
     )
     profiles = {}
     for name, own in curves.items():
