@@ -66,21 +66,18 @@ def tissue_responses(case: Case, truth: Arrays, folder: Path) -> list[Path]:
     return responses
 
 
+def deconvolve(case: Case, responses: list[Path]) -> Path:
+    """The first tissue's FOD. Each tissue's image goes beside its response."""
+    tissues = [path for text in responses for path in (text, text.with_suffix(".nii"))]
+    table = ("-fslgrad", case.bvec, case.bval)
+    mrtrix("dwi2fod", "msmt_csd", case.dwi, *tissues, *table, "-mask", case.mask)
+    return tissues[1]
+
+
 def deconvolved_peaks(case: Case, responses: list[Path], folder: Path) -> np.ndarray:
     """(voxel, 3, 3) the three highest peaks of a three-tissue deconvolution."""
-    tissues = [path for text in responses for path in (text, folder / f"{text.stem}.nii")]
-    mrtrix(
-        "dwi2fod",
-        "msmt_csd",
-        case.dwi,
-        *tissues,
-        "-fslgrad",
-        case.bvec,
-        case.bval,
-        "-mask",
-        case.mask,
-    )
-    mrtrix("sh2peaks", tissues[1], folder / "peaks.nii", "-num", 3, "-mask", case.mask)
+    fod = deconvolve(case, responses)
+    mrtrix("sh2peaks", fod, folder / "peaks.nii", "-num", 3, "-mask", case.mask)
     return np.nan_to_num(case.read(folder / "peaks.nii")).reshape(-1, 3, 3)
 
 
@@ -104,10 +101,7 @@ def three_tissue_responses(case: Case, folder: Path) -> list[Path]:
 
 def predict_signal(case: Case, protocol: Protocol, folder: Path) -> np.ndarray:
     """The signal on `protocol`, which has the case's shells, from a three-tissue deconvolution."""
-    responses = three_tissue_responses(case, folder)
-    tissues = [path for text in responses for path in (text, text.with_suffix(".nii"))]
-    table = ("-fslgrad", case.bvec, case.bval)
-    mrtrix("dwi2fod", "msmt_csd", case.dwi, *tissues, *table, "-mask", case.mask)
+    deconvolve(case, responses := three_tissue_responses(case, folder))
     signal = np.zeros((case.inside().sum(), len(protocol)))
     for path in responses:
         response = np.loadtxt(path, ndmin=2)[protocol.shell, :5]
@@ -137,22 +131,9 @@ def fiber_density(
             "dir": np.tile(crossing.axes["A"], (used.sum(), 1, 1)),
         }
         tissue_responses(case, truth, folder)
-    tissues = [
-        folder / f"{name}.{ending}" for name in ("wm", "gm", "csf") for ending in ("txt", "nii")
-    ]
-    mrtrix(
-        "dwi2fod",
-        "msmt_csd",
-        case.dwi,
-        *tissues,
-        "-fslgrad",
-        case.bvec,
-        case.bval,
-        "-mask",
-        case.mask,
-    )
+    fod = deconvolve(case, [folder / f"{name}.txt" for name in ("wm", "gm", "csf")])
     shutil.rmtree(fixels := folder / "fixels", ignore_errors=True)
-    mrtrix("fod2fixel", tissues[1], fixels, "-afd", "afd.nii", "-nii", "-mask", case.mask)
+    mrtrix("fod2fixel", fod, fixels, "-afd", "afd.nii", "-nii", "-mask", case.mask)
     index = nib.load(fixels / "index.nii").get_fdata()
     # MRtrix stores its lists of fixels backwards if the image's first axis is.
     axes, afd = (
