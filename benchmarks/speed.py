@@ -171,12 +171,6 @@ def shortcuts(work: Path) -> None:
     publish(PAGE, "map", header, [figures([np.mean(same), np.mean(lost), np.percentile(lost, 99)])])
 
 
-def growth(work: Path) -> None:
-    costs = {voxels: ours(tiled(work, voxels), *FAST) for voxels in (40_000, 400_000)}
-    rows = [[f"{voxels:,}", f"{c.wall:.1f}", f"{c.gigabytes:.2f}"] for voxels, c in costs.items()]
-    publish(PAGE, "growth", ["voxels", "wall time (s)", "peak memory (GB)"], rows)
-
-
 def memory(work: Path) -> None:
     """A scan of HCP's size: simulated voxels in an ellipsoid, with nothing outside it."""
     folder, protocol, shape = (
@@ -199,11 +193,8 @@ def memory(work: Path) -> None:
     row = [
         f"{cost.gigabytes:.2f}",
         f"{size / (4 * 800_000 * len(protocol)):.2f}",
-        f"{cost.wall:.0f}",
     ]
-    publish(
-        PAGE, "memory", ["peak memory (GB)", "work folder / masked data", "wall time (s)"], [row]
-    )
+    publish(PAGE, "memory", ["peak memory (GB)", "work folder / masked data"], [row])
 
 
 def start(work: Path) -> None:
@@ -233,4 +224,4 @@ def start(work: Path) -> None:
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, peers, shortcuts, growth, memory, start)
+    run_parts(__doc__, peers, shortcuts, memory, start)

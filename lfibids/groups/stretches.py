@@ -20,7 +20,7 @@ PERMUTATIONS = 5000
 _MARGIN = 2.0  # by which the bundle's own evidence must beat the crossing bundle's
 _PAIR = 5.0  # the evidence that a second change costs
 _OVERLAP = 0.25  # the share of the wider of two windows that makes them rivals
-_AS_GOOD = 4.0  # the evidence that a wider window may give up
+_AS_GOOD = 1.0  # the evidence that a wider window may give up
 
 
 class Evidence(NamedTuple):

@@ -105,8 +105,10 @@ def _anatomy(slicer: Slicer, maps: _Maps, fibers: Fibers, whole: str) -> list[di
         full = np.percentile(brightness[brightness > 0], 75)
         colours *= np.minimum(brightness / full, 1) ** 0.7 / np.maximum(brightness, 1e-6)
     label = f"Intra-neurite signal fraction of the voxel ({whole.split('_')[0]})"
+    shade = maps.read(whole)
+    top = 1 if (shade > 0.8).sum() > 0.05 * maps.mask.sum() else 0.8
     return [
-        slicer.view(maps.read(whole), label, (0, 0.8), "gray"),
+        slicer.view(shade, label, (0, top), "gray"),
         slicer.view(
             colours, "All fibers' directions: red is left–right, green front–back, blue up–down"
         ),
