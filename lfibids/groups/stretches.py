@@ -87,7 +87,7 @@ def p_values(observed: np.ndarray, largest: np.ndarray) -> np.ndarray:
 def distinct(
     found: list[Window], evidence: Evidence, p: np.ndarray, alpha: float
 ) -> list[tuple[Window, float]]:
-    """The best window, and after it any that overlap no better one and have p below `alpha`.
+    """The best window, and after it any that touch no better one and have p below `alpha`.
 
     Each is widened as far as the evidence stays about as good. The best of many is narrower than
     the change, and overstates it.
@@ -107,5 +107,6 @@ def distinct(
                 np.flatnonzero(around), key=lambda x: (last[x] - first[x], evidence.own[x])
             )
             chosen.append((found[widest], float(p[w])))
-            free &= (first > last[widest]) | (last < first[widest])
+            # The next block shares voxels with this stretch, and would only repeat it.
+            free &= (first > last[widest] + 1) | (last < first[widest] - 1)
     return chosen
