@@ -74,8 +74,6 @@ class WriteDerivatives(Output):
     def write(self, fit: Fit) -> list[Path]:
         stages, outputs, maps = fit.stages, self.inputs.settings.outputs, fit.maps
         model, writer = stages.model, NiftiWriter(fit.grid, fit.mask)
-        if outputs.save_odf:
-            maps = map_batches(stages.odf_harmonics, fit.voxels, threads=fit.threads) | maps
         fit.files.clear()
         write_mask(fit.files, writer, len(maps["flags"]), fit.shared["Sources"])
         written = write_maps(fit.files, writer, model, maps, fit.shared, fit.threads)
@@ -85,6 +83,11 @@ class WriteDerivatives(Output):
         rows = zip(*fit.record.volumes.values(), strict=True)
         named = (dict(zip(fit.record.volumes, row, strict=True)) for row in rows)
         write_tsv(fit.files.path("volumes.tsv"), VOLUME_COLUMNS, named)
+        flagged = f"{np.mean(maps['flags'] > 0):.1%} of voxels are flagged"
+        del maps, fit.maps  # the ODF is as large as all of them
+        if outputs.save_odf:
+            odf = map_batches(stages.odf_harmonics, fit.voxels, threads=fit.threads)
+            written += write_maps(fit.files, writer, model, odf, fit.shared)
         # One parameter at a time: a brain's samples of them all would not fit in memory.
         for name in model.quantities if outputs.save_samples else ():
 
@@ -93,6 +96,5 @@ class WriteDerivatives(Output):
 
             drawn = map_batches(draw, fit.voxels, threads=fit.threads)
             written += write_maps(fit.files, writer, model, drawn, fit.shared)
-        flagged = f"{np.mean(maps['flags'] > 0):.1%} of voxels are flagged"
         logger.info("Wrote %d maps to %s; %s", len(written), fit.files.folder, flagged)
         return written
