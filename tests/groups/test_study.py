@@ -56,7 +56,7 @@ def test_the_changed_bundle_and_parameter_are_named(study):
     assert first["parameter"] == "awf"
     assert float(first["low"]) < -0.15 < float(first["high"]) < 0
     assert float(first["effect"]) == pytest.approx(-0.15, rel=0.3)
-    assert int(first["first_node"]) < 50 < int(first["last_node"])
+    assert 35 <= int(first["first_node"]) < int(first["last_node"]) < 65, "not in the crossing"
     assert "fast differs between patient and control" in (study[1] / "group.html").read_text()
 
     with (study[1] / "group_nodes.csv").open() as file:

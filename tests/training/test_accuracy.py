@@ -63,12 +63,15 @@ def test_smwatson_is_calibrated_for_another_subject_of_the_study(shipped, snr, r
     rng = np.random.default_rng(0)
     bvecs = unit(DEMO.bvecs + rng.normal(0, 0.04, DEMO.bvecs.shape)) * DEMO.weighted[:, None]
     moved = Protocol(DEMO.bvals * 1.02, bvecs, DEMO.shell)
+    # Revision 2 allows for a wrong count, so it covers more where the count is right. Its voxels
+    # with no fiber may hold weak bundles.
+    most, fiberless = {1: (0.98, 0.85), 2: (0.99, 0.8)}[revision]
     truth, maps = fitted(shipped("smwatson", revision), moved, 2000, 1 / snr, rician=rician)
     for count in (1, 2, 3):
         coverage = score(truth, maps, count).coverage
         assert min(coverage.values()) > 0.92
         # Where a truth is often exactly zero, every interval that reaches zero holds it.
         atoms = ("fw", "rest") if revision == 2 else ()
-        assert max(x for name, x in coverage.items() if name not in atoms) < 0.98
-    assert (maps["nfibers"][truth["nfibers"] == 0] == 0).mean() > 0.85
+        assert max(x for name, x in coverage.items() if name not in atoms) < most
+    assert (maps["nfibers"][truth["nfibers"] == 0] == 0).mean() > fiberless
     assert (maps["flags"] > 0).mean() < 0.01
