@@ -21,7 +21,7 @@ LINEAR = (
     *("onharmony_ge", "hbn", "onharmony_prisma", "hcp_7t", "abcd", "csdsi_qsiprep_output"),
     *("paper", "hcp_lifespan", "hcp_ya", "dhcp"),
 )
-UNLIKE = ("onharmony_ge", "onharmony_prisma", "hcp_ya", "csdsi_qsiprep_output")
+UNLIKE = ("onharmony_ge", "hcp_ya", "csdsi_qsiprep_output")
 OTHERS = ("dib_btensor", "lampinen")
 VOXELS = 700
 NAMES = ("da", "depar", "deperp", "zin", "awf")
