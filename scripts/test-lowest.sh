@@ -6,7 +6,7 @@ checkout=$(cd "$(dirname "$0")/.." && pwd)
 folder=$(mktemp -d)
 trap 'rm -rf "$folder"' EXIT
 cd "$folder"
-sed -n 's/^    \([a-z0-9-]*\) >=\([0-9.]*\),.*/\1==\2/p' "$checkout/setup.cfg" >lowest.txt
+sed -n 's/^    \([a-z0-9-]*\) >=\([0-9a-z.]*\),.*/\1==\2/p' "$checkout/setup.cfg" >lowest.txt
 
 "${PYTHON:-python3}" -m venv env
 env/bin/pip install --quiet "$(grep ^torch= lowest.txt)+cpu" 2>/dev/null ||
