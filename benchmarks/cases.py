@@ -108,6 +108,9 @@ class Case:
     def fit(self, output: Path, *options: object, model: str = "smwatson") -> Arrays:
         """Run the command, and read all of its maps."""
         subprocess.run(self.command(output, "--overwrite", "--model", model, *options), check=True)
+        return self.maps(output, model)
+
+    def maps(self, output: Path, model: str = "smwatson") -> Arrays:
         (count,) = output.glob(f"sub-01/dwi/*_model-{model}_param-nfibers_dwimap.nii.gz")
         files = FitFiles(count.parent, count.name.split("_model-")[0], model)
         return {name: self.read(files.map(name)) for name in files.names()}

@@ -32,7 +32,7 @@ from lfibids.settings import Method
 from lfibids.tracts.features import BLOCKS, bundle_features
 from lfibids.tracts.geometry import NODES, align
 from lfibids.tracts.profiles import MAX_ANGLE, following_fiber, interpolate_along
-from lfibids.training.store import Store
+from lfibids.training.store import Store, scan_basis
 
 PAGE = "groups.md"
 MODEL = get_model("smwatson")
@@ -57,7 +57,9 @@ def measure(
 ) -> Person:
     """For each bundle, its features, and the profiles of its plain means and of FA."""
     protocol, person = stages.protocol, {}
-    voxels = estimate_noise(MODEL, protocol, signal, mask).voxels | {"signal": signal}
+    voxels = estimate_noise(scan_basis(MODEL, protocol), protocol, signal, mask).voxels | {
+        "signal": signal
+    }
     for name, own in curves.items():
         points, _, inside = interpolate_along(stages, voxels, mask, affine, own)
         for stage in (

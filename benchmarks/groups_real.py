@@ -17,6 +17,7 @@ from lfibids.inference.scan.repair import repair_scan
 from lfibids.physics.sphere import axial_angle, unit
 from lfibids.tracts.geometry import align
 from lfibids.tracts.tracking import track, white_matter
+from lfibids.training.store import scan_basis
 
 POOL = 30
 CHANGES = {"none": {}, "awf −0.08": {"awf": -0.08}, "da −0.3": {"da": -0.3}}
@@ -49,10 +50,13 @@ def real_signal(work: Path) -> None:
         return
     case = Case.at(folder)
     protocol, mask, affine = case.protocol(), case.inside(), nib.load(case.dwi).affine
-    signal = repair_scan(groups.MODEL, protocol, case.read(), mask).signal
+    signal = repair_scan(scan_basis(groups.MODEL, protocol), protocol, case.read(), mask).signal
     stages = groups.stages_for(protocol)
     maps = stages.maps(
-        stages.run(estimate_noise(groups.MODEL, protocol, signal, mask).voxels | {"signal": signal})
+        stages.run(
+            estimate_noise(scan_basis(groups.MODEL, protocol), protocol, signal, mask).voxels
+            | {"signal": signal}
+        )
     )
     curves = _bundles(track(maps, white_matter(maps), mask, affine))
 

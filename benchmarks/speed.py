@@ -32,7 +32,7 @@ from lfibids.physics.simulation import add_noise
 from lfibids.resources import available_cpus
 from lfibids.settings import Method, Selection
 from lfibids.training.scoring import simulate
-from lfibids.training.store import Store
+from lfibids.training.store import Store, scan_basis
 
 PAGE = "performance.md"
 SOURCE = Case.at(data.scan("mdt_b1k_b2k"))
@@ -128,7 +128,9 @@ def shortcuts(work: Path) -> None:
     """The defaults beside the full computation, on the real scan's voxels that have a fiber."""
     protocol, signal, model = SOURCE.protocol(), SOURCE.read(), get_model("smwatson")
     stages = Stages(Store([]).obtain(model, protocol).networks, protocol, True, Method())
-    voxels = estimate_noise(model, protocol, signal, SOURCE.inside()).voxels | {"signal": signal}
+    voxels = estimate_noise(
+        scan_basis(model, protocol), protocol, signal, SOURCE.inside()
+    ).voxels | {"signal": signal}
     voxels = stages.run(take(voxels, np.s_[::3]))
     voxels = take(voxels, voxels["count"] > 0)
     present, rows = np.arange(3) < voxels["count"][:, None], []

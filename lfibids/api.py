@@ -21,7 +21,7 @@ from lfibids.physics.prior import Prior
 from lfibids.physics.protocol import ECHO_TOLERANCE, UNWEIGHTED, Protocol
 from lfibids.physics.sphere import unit
 from lfibids.resources import available_cpus
-from lfibids.settings import B0_THRESHOLD, NOISE_ESTIMATORS, NOISE_MODELS, Method
+from lfibids.settings import B0_THRESHOLD, DENOISED, NOISE_ESTIMATORS, NOISE_MODELS, Method
 from lfibids.training.store import Store, default_folder, scan_basis
 
 __all__ = ["MultiFiberFit", "MultiFiberModel", "Prior"]
@@ -63,8 +63,13 @@ class MultiFiberModel:
         model_revision: int | None = None,
         echo_times: np.ndarray | float | None = None,
         repair: bool = True,
+        denoised: str = "auto",
     ) -> None:
-        for value, choices in ((noise_model, NOISE_MODELS), (noise_estimator, NOISE_ESTIMATORS)):
+        for value, choices in (
+            (noise_model, NOISE_MODELS),
+            (noise_estimator, NOISE_ESTIMATORS),
+            (denoised, DENOISED),
+        ):
             if value not in choices:
                 raise UsageError(f"{value!r} is not one of {', '.join(choices)}")
         self.gtab, self._repair = gtab, repair
@@ -75,6 +80,7 @@ class MultiFiberModel:
         self._model = get_model(model, prior, model_revision, relaxes=self._protocol.relaxes)
         self._method = Method(samples, bootstrap, hdr_level, random_seed)
         self._noise_model, self._estimator = noise_model, noise_estimator
+        self._denoised = denoised
         self._store = Store([Path(model_dir) if model_dir else default_folder()], device)
         self._effort, self._threads = training_effort, num_threads or available_cpus()
 
@@ -100,24 +106,23 @@ class MultiFiberModel:
             raise DataError(f"the mask must have the shape {data.shape[:-1]} and select a voxel")
         signal = data[mask].astype(np.float32, copy=False)
         repair = repair_scan(
-            self._model,
+            scan_basis(self._model, self._protocol),
             self._protocol,
             signal,
             np.atleast_1d(mask),
             correct=self._repair,
-            basis=scan_basis(self._model, self._protocol),
             threads=self._threads,
         )
         protocol, signal = repair.protocol, repair.signal
         noise = estimate_noise(
-            self._model,
+            scan_basis(self._model, protocol),
             protocol,
             signal,
             np.atleast_1d(mask),
             sigma=None if sigma is None else np.broadcast_to(sigma, mask.shape)[mask],
             estimator=self._estimator,
             noise_model=self._noise_model,
-            basis=scan_basis(self._model, protocol),
+            denoised=self._denoised,
             threads=self._threads,
         )
         for note in (notes := repair.notes + noise.notes):

@@ -8,6 +8,7 @@ from lfibids.errors import UsageError
 MODEL_NAMES = ("smwatson", "smdelta")
 NOISE_ESTIMATORS = ("residual", "b0")
 NOISE_MODELS = ("auto", "gaussian", "rician")
+DENOISED = ("auto", "yes", "no")
 SAMPLES_RANGE = (40, 10_000)
 MAX_BOOTSTRAP = 10_000
 USUAL_BOOTSTRAP = 100
@@ -57,6 +58,7 @@ class Noise:
     model: str = "auto"
     denoise: str = "none"
     repair: bool = True
+    denoised: str = "auto"  # whether the input already was
 
 
 @dataclass(frozen=True)

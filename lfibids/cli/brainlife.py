@@ -16,7 +16,7 @@ from lfibids.io.formats.text import read_json
 _FILES = ("dwi", "bvals", "bvecs")
 _OPTIONS = (
     *("mask", "model", "prior", "samples", "bootstrap", "hdr_level", "random_seed"),
-    *("noise_sigma", "noise_model", "denoise", "b0_threshold", "bvec_frame"),
+    *("noise_sigma", "noise_model", "denoise", "denoised", "b0_threshold", "bvec_frame"),
 )
 _SWITCHES = ("save_odf", "tractography")
 _OUTPUT = Path("output")

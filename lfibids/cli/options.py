@@ -11,6 +11,7 @@ from typing import Any, NoReturn
 from lfibids.errors import UsageError
 from lfibids.settings import (
     B0_THRESHOLD,
+    DENOISED,
     MODEL_NAMES,
     NOISE_ESTIMATORS,
     NOISE_MODELS,
@@ -229,6 +230,12 @@ def _add_noise_options(group: Any) -> None:
             "residual makes a map from the weighted volumes; b0 is the paper's single value",
         ),
         ("--noise-model", NOISE_MODELS, "auto picks from the data, and logs what it picked"),
+        (
+            "--denoised",
+            DENOISED,
+            "whether the input was denoised, which hides noise; auto is no for a raw dataset, yes "
+            "if QSIPrep's methods text says so, and else judged from the data",
+        ),
         ("--denoise", ("none", "mppca"), "denoise the series before it is fitted"),
     ):
         text += " (default: %(default)s)"

@@ -46,6 +46,7 @@ def plan_run(options: argparse.Namespace, subjects: int, inputs: list[Path]) -> 
             options.noise_model,
             options.denoise,
             not options.no_repair,
+            options.denoised,
         ),
         Training(
             options.model, options.prior, folders, options.training_effort, options.model_revision

@@ -8,6 +8,7 @@ import numpy as np
 from nipype.interfaces.base import File, InputMultiObject, traits
 
 from lfibids.errors import DataError
+from lfibids.inference.scan.gains import LEAST_STEP
 from lfibids.inference.scan.mask import brain_mask
 from lfibids.inference.scan.table_check import better_arrangement
 from lfibids.interfaces.base import Inputs, Step
@@ -74,7 +75,11 @@ class LoadDwi(Step):
         signal, factors = acquisition.read(mask)
         if any(factor != 1 for factor in factors):
             scales = ", ".join(f"{factor:.3f}" for factor in factors)
-            notes.append(f"The series were multiplied by {scales} to match their b=0 signals")
+            note = f"The series were multiplied by {scales} to match their b=0 signals"
+            if np.ptp(np.log(factors)) >= LEAST_STEP:
+                notes.append(note)
+            else:
+                logger.info("%s", note)
         logger.info("%s voxels; %s", f"{len(signal):,}", protocol)
 
         frame = frame_to_scanner(grid.affine, (self.inputs.frame or ["fsl"])[0])

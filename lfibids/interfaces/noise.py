@@ -8,6 +8,7 @@ import numpy as np
 from nipype.interfaces.base import File, isdefined, traits
 from scipy.ndimage import binary_dilation, find_objects
 
+from lfibids.inference.core.flags import UNUSABLE
 from lfibids.inference.scan.denoise import denoise
 from lfibids.inference.scan.noise_stage import estimate_noise
 from lfibids.interfaces.base import ChainInputs, Step
@@ -16,7 +17,7 @@ from lfibids.interfaces.networks import ModelInputs, model_of
 from lfibids.io.formats.images import read_sigma
 from lfibids.io.formats.text import blaming
 from lfibids.io.inputs.record import Record
-from lfibids.settings import NOISE_ESTIMATORS, NOISE_MODELS
+from lfibids.settings import DENOISED, NOISE_ESTIMATORS, NOISE_MODELS
 from lfibids.training.store import scan_basis
 
 logger = logging.getLogger(__name__)
@@ -26,6 +27,7 @@ class _NoiseInputs(ChainInputs, ModelInputs):
     sigma = traits.Either(traits.Float, File(exists=True), desc="σ in image units; else estimated")
     estimator = traits.Enum(*NOISE_ESTIMATORS, usedefault=True, desc="how σ is estimated")
     noise_model = traits.Enum(*NOISE_MODELS, usedefault=True, desc="the noise's distribution")
+    denoised = traits.Enum(*DENOISED, usedefault=True, desc="whether the input was denoised")
     reason = traits.Str(desc="why `noise_model` was chosen, if the user did not choose it")
     source = traits.Str("the scan", usedefault=True, nohash=True, desc="names the scan in errors")
 
@@ -45,20 +47,22 @@ class EstimateNoise(Step):
         model = model_of(inputs, record.protocol)
         with blaming(inputs.source):
             noise = estimate_noise(
-                model,
+                scan_basis(model, record.protocol),
                 record.protocol,
                 arrays["signal"],
                 mask,
                 sigma=sigma,
                 estimator=inputs.estimator,
                 noise_model=inputs.noise_model,
-                basis=scan_basis(model, record.protocol),
+                denoised=inputs.denoised,
                 threads=inputs.num_threads,
             )
-        reason, snr = inputs.reason or noise.reason, 1 / np.median(noise.voxels["noise"])
+        reason = inputs.reason or noise.reason
+        usable = noise.voxels["noise_flags"] & UNUSABLE == 0
+        snr = np.median(noise.voxels["reference"][usable]) / np.median(
+            noise.voxels["sigma"][usable]
+        )
         logger.info("Median SNR at b=0 is %.0f. Noise is %s: %s", snr, noise.model, reason)
-        if noise.gain > 1:
-            logger.info("The data look denoised, so σ is %.2f times the residuals'", noise.gain)
         for note in noise.notes:
             logger.warning("%s", note)
         record = replace(record, notes=record.notes + noise.notes)
@@ -82,9 +86,8 @@ class Denoise(Step):
         inside = np.zeros_like(mask)
         inside[box] = True
         image = acquisition_of(self.inputs).read(inside, matched=mask)[0]
-        if (actions := np.array(record.volumes.get("action", "none"))).ndim:
-            gains = np.where(actions == "none", 1, record.volumes["gain"]).astype(np.float32)
-            image = (image / gains)[:, actions != "left out"]
+        if record.kept:
+            image = (image / np.array(record.gains, np.float32))[:, record.kept]
             image[mask[inside]] = arrays["signal"]
         with blaming(*self.inputs.dwi):
             signal = denoise(image.reshape(*mask[box].shape, -1), mask[box])

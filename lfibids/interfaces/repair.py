@@ -35,13 +35,12 @@ class RepairScan(Step):
         model = model_of(inputs, record.protocol)
         with blaming(inputs.source):
             repair = repair_scan(
-                model,
+                scan_basis(model, record.protocol),
                 record.protocol,
                 given["signal"],
                 record.mask(given["index"]),
                 correct=inputs.correct,
                 numbers=record.volumes.get("volume"),
-                basis=scan_basis(model, record.protocol),
                 threads=inputs.num_threads,
             )
         for note in repair.notes:
@@ -49,5 +48,13 @@ class RepairScan(Step):
         arrays = {"damage": repair.damage}
         if repair.signal is not given["signal"]:
             arrays["signal"] = repair.signal
-        record = replace(record, protocol=repair.protocol, notes=record.notes + repair.notes)
-        self._pass_on(folder, arrays, replace(record, volumes=repair.volumes, slices=repair.slices))
+        record = replace(
+            record,
+            protocol=repair.protocol,
+            notes=record.notes + repair.notes,
+            volumes=repair.volumes,
+            slices=repair.slices,
+            kept=repair.kept.tolist(),
+            gains=repair.gains.tolist(),
+        )
+        self._pass_on(folder, arrays, record)

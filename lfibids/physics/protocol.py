@@ -16,7 +16,9 @@ MAX_SHELLS = 32
 MIN_WEIGHTED_VOLUMES = 24
 UNWEIGHTED = 20.0  # s/mm²: below this a vector or a shape is whatever the scanner chose to write
 SHAPE_TOLERANCE = 0.03
-ECHO_TOLERANCE = 0.25  # ms; scanners round
+# In ms. Scanners round, and shift it between runs. White matter loses under 3% in this time.
+ECHO_TOLERANCE = 2.001
+SAME_B = 0.015  # ms/µm²: tissue's signal differs by about 1% between b-values this far apart
 
 
 @dataclass(frozen=True, eq=False)
@@ -150,8 +152,12 @@ def find_shells(bvals: np.ndarray, b0_threshold: float) -> np.ndarray:
 
 def _settled(values: np.ndarray, tolerance: float, usual: Sequence[float]) -> np.ndarray:
     """Values that differ only by rounding, made the same: a `usual` one, or else their median."""
-    levels = np.unique(values)
-    group = np.searchsorted(levels[1:][np.diff(levels) > tolerance], values, side="right")
+    # A group spans no more than the tolerance, so that a ladder of small steps is not one value.
+    starts = [values.min()]
+    for level in np.unique(values):
+        if level > starts[-1] + tolerance:
+            starts.append(level)
+    group = np.searchsorted(starts[1:], values, side="right")
     centres = np.array([np.median(values[group == g]) for g in range(group.max() + 1)])
     for value in usual:
         centres[np.abs(centres - value) <= tolerance] = value

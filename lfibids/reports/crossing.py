@@ -12,6 +12,9 @@ from lfibids.physics.sphere import unit
 from lfibids.reports.slices import ENDS, PLANES, Cut, Slicer
 
 SIDE = 17
+# Probabilities, and a fiber's opacity at each. A second scan finds under a third of the second
+# fibers whose probability is below 0.7, and most of those above 0.9.
+_OPACITY = ((0.6, 0.9), (0.2, 0.95))
 
 
 class Fibers(NamedTuple):
@@ -22,6 +25,7 @@ class Fibers(NamedTuple):
     zin: np.ndarray
     odi: np.ndarray
     fan: np.ndarray
+    probability: np.ndarray  # that the voxel has at least so many fibers
 
 
 def spreads(axes: np.ndarray, fan_axes: np.ndarray, odi: np.ndarray, fan: np.ndarray) -> np.ndarray:
@@ -58,7 +62,7 @@ def crossing_figure(
     window = tuple(slice(max(at - SIDE // 2, 0), at + SIDE // 2 + 1) for at in place[plane[::-1]])
     background, *near = (slicer.slice(x, cut)[window] for x in (shade, *fibers))
     up, right, _ = present = np.nonzero(np.isfinite(near[2]))
-    axes, fan_axes, zin, odi, fan = (x[present] for x in near)
+    axes, fan_axes, zin, odi, fan, probability = (x[present] for x in near)
 
     # Each fiber is a bow tie: as long as its zin, and as wide as its spread within the plane.
     along = axes[:, plane]
@@ -75,9 +79,9 @@ def crossing_figure(
     plot = figure.add_axes((0.03, 0.01, 0.94, 0.98), facecolor="black", xticks=[], yticks=[])
     plot.imshow(np.nan_to_num(background), "gray", vmin=0, vmax=3, origin="lower", aspect=aspect)
     colours = np.abs(axes) / np.abs(axes).max(1, keepdims=True)
-    plot.add_collection(
-        PolyCollection(list(corners), color=0.2 + 0.8 * colours, linewidths=0.5, alpha=0.9)
-    )
+    opacity = np.interp(probability, *_OPACITY)
+    rgba = np.column_stack([0.2 + 0.8 * colours, opacity])
+    plot.add_collection(PolyCollection(list(corners), color=rgba, linewidths=0.5))
     for x, letter, align in zip((-0.005, 1.005), ENDS[plane[0]], ("right", "left"), strict=True):
         plot.text(x, 0.5, letter, transform=plot.transAxes, ha=align, va="center", weight="bold")
     return figure

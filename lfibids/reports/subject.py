@@ -37,7 +37,9 @@ def _section(files: FitFiles, summary: dict[str, Any]) -> dict[str, Any]:
     odi, fan = (
         maps.read(f"{name}_mean") if name in quantities else 0 * zin for name in ("odi", "fan")
     )
-    fibers, shade = Fibers(axes, fan_axes, zin, odi, fan), maps.read(whole)
+    # Fibers are in falling order of zin, so the n-th needs there to be at least n.
+    at_least = maps.read("nfibers_prob")[..., :0:-1].cumsum(3)[..., ::-1]
+    fibers, shade = Fibers(axes, fan_axes, zin, odi, fan, at_least), maps.read(whole)
     slicer = Slicer(mask, maps.affine, np.nansum(zin, 3))
 
     section = summary | {
@@ -147,7 +149,7 @@ def _quality(slicer: Slicer, maps: _Maps) -> list[dict[str, Any]]:
         ),
         slicer.view(maps.read("sigma"), "Noise σ (image units)", colours="cividis"),
         slicer.view(maps.read("misfit"), "Misfit (residual RMS / σ)", (0, 2), "coolwarm"),
-        slicer.view(maps.read("flags"), f"Flags: {bits}", (-0.5, 15.5), "turbo", steps=16),
+        slicer.view(maps.read("flags"), f"Flags: {bits}", (-0.5, 17.5), "turbo", steps=18),
     ]
     if maps.files.map("ad").exists():
         spread, rate = np.degrees(maps.read("ad")[..., 0]), maps.read("dr")[..., 0]

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.ndimage import uniform_filter
 
 from lfibids.inference.core.batches import Arrays, take
-from lfibids.inference.core.flags import MEANINGS, UNUSABLE
+from lfibids.inference.core.flags import MEANINGS, NO_DECAY, UNUSABLE
 from lfibids.inference.maps import fiber_order, reorder
 from lfibids.inference.microstructure.demix import spline_basis
 from lfibids.inference.microstructure.hdr import hdr_intervals
@@ -41,16 +41,22 @@ def summarise(
     quantities, trusted = model.quantities, maps["flags"] == 0
     region, white = _region(maps)
     deep = _deepest(white & trusted, mask)
+    tissue_flags = maps["flags"][maps["flags"] & NO_DECAY == 0]
     summary = {
         "Region": {"name": region, "voxels": white.sum()},
         "Protocol": asdict(Signature.of(stages.protocol)) | {"text": str(stages.protocol)},
         "Quantities": {name: quantity._asdict() for name, quantity in quantities.items()},
         "Voxels": len(count),
+        "EmptyVoxels": len(count) - len(tissue_flags),
         "WhiteMatterVoxels": white_matter(maps).sum(),
         "SNR": _median((maps["s0"] / maps["sigma"])[white]),
         "Misfit": _median(maps["misfit"][white]),
-        "Flagged": 1 - trusted.mean(),
-        "Flags": {text: np.mean(maps["flags"] & bit > 0) for bit, text in MEANINGS.items()},
+        "Flagged": np.mean(tissue_flags > 0),
+        "Flags": {
+            text: np.mean(tissue_flags & bit > 0)
+            for bit, text in MEANINGS.items()
+            if bit != NO_DECAY
+        },
         "Counts": np.bincount(count[white], minlength=MAX_FIBERS + 1) / max(1, white.sum()),
         "WhiteMatter": {
             name: _median(maps.get(f"{name}_voxel", maps[f"{name}_mean"])[white & trusted])

@@ -7,6 +7,9 @@ _MOST_FLAGGED = 0.1
 _LEAST_SNR = 10
 _MISFITS = (0.7, 1.4)
 _LEAST_FOUND = 0.4  # of simulated two-fiber crossings
+# A reported count that is wrong more often than right deserves a warning. Chance is one in four.
+_LEAST_RIGHT = 0.5
+_COMMON = 0.05  # the share of the voxels from which a count's faults matter
 _SHORT_OF_LEVEL = 0.1
 _AT_THE_EDGE = 0.08  # of a prior's range
 
@@ -100,10 +103,16 @@ def _of_the_simulations(summary: dict[str, Any]) -> list[str]:
         if min(result["coverage"].values(), default=level) < level - 0.02 - chance:
             found.append(f"In simulations of {count}-fiber voxels, intervals miss too often")
     for row in reliability(summary):
+        if row["share"] > _COMMON and row["right"] is not None and row["right"] < _LEAST_RIGHT:
+            found.append(
+                f"{row['share']:.0%} of these voxels have a count of {row['count']}. That "
+                f"count is true in only {row['right']:.0%} of the simulated voxels that get it, "
+                "which is little better than chance. Trust it only where nfibers_prob is high"
+            )
         chance = 3 * (level * (1 - level) / max(row["given"], 1)) ** 0.5
         if (
             row["worst"]
-            and row["share"] > 0.05
+            and row["share"] > _COMMON
             and row["lowest"] < level - _SHORT_OF_LEVEL - chance
         ):
             found.append(

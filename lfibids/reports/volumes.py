@@ -5,6 +5,8 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
+from lfibids.inference.scan.repair import LOST_VOLUME
+
 
 def volumes_figure(
     volumes: dict[str, Any], slices: list[list[int]], shape: tuple[int, ...]
@@ -15,7 +17,7 @@ def volumes_figure(
         2, 1, sharex=True, gridspec_kw={"left": 0.06, "right": 0.99, "top": 0.97, "bottom": 0.15}
     )
     number, gain = np.array(volumes["volume"]), np.array(volumes["gain"])
-    lost = np.array(volumes["outliers"]) > 0.6
+    lost = np.array(volumes["outliers"]) > LOST_VOLUME
     gains.scatter(number[~lost], gain[~lost], 12, np.array(volumes["b"])[~lost], cmap="cividis")
     gains.set(ylabel="gain", ylim=(min(gain.min(), 1) - 0.03, max(gain.max(), 1) + 0.03))
     found = np.array(slices, int).reshape(-1, 3)

@@ -53,9 +53,9 @@ def interpolate_along(
     touched = np.unique(matrix.indices)
     # σ is interpolated, not reduced: neighbours' noise is correlated after preprocessing, and
     # averaging magnitudes does not lower their noise floor.
-    signal, sigma, gain = (
-        matrix[:, touched] @ voxels[key][usable[touched]] for key in ("signal", "sigma", "gain")
-    )
+    near = take(voxels, usable[touched])
+    allowed = np.maximum(near["noise"] * near["reference"], near["sigma"])
+    signal, sigma, gain = (matrix[:, touched] @ x for x in (near["signal"], allowed, near["gain"]))
     points = {"signal": signal} | judge_noise(stages.protocol, signal, sigma, gain)
     if "damage" in voxels:
         points["damage"] = voxels["damage"][usable[heaviest(matrix)]]

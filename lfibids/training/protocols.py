@@ -4,13 +4,14 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from lfibids.physics.protocol import ECHO_TOLERANCE, MIN_WEIGHTED_VOLUMES, SHAPE_TOLERANCE, Protocol
+from lfibids.physics.protocol import MIN_WEIGHTED_VOLUMES, SHAPE_TOLERANCE, Protocol
 from lfibids.physics.sphere import unit
 
 DEMO = Protocol.from_shells([0, 1000, 3000], [12, 60, 60])
 
 _B_TOLERANCE = 0.03
 _B0_TOLERANCE = 0.012
+_ECHO_TOLERANCE = 0.25  # ms; training does not vary the echo times
 _SIZE_TOLERANCE = 0.06
 _UNEVENNESS_TOLERANCE = 0.1
 
@@ -38,7 +39,7 @@ class Signature:
             len(other.sizes) == len(self.sizes)
             and len(other.shapes) == len(self.shapes)
             and np.allclose(other.shapes, self.shapes, rtol=0, atol=SHAPE_TOLERANCE)
-            and np.allclose(other.echoes, self.echoes, rtol=0, atol=ECHO_TOLERANCE)
+            and np.allclose(other.echoes, self.echoes, rtol=0, atol=_ECHO_TOLERANCE)
             and abs(other.bvals[0] - self.bvals[0]) <= _B0_TOLERANCE
             and np.allclose(other.bvals[1:], self.bvals[1:], rtol=_B_TOLERANCE, atol=0.005)
             and np.allclose(other.sizes, self.sizes, rtol=_SIZE_TOLERANCE, atol=0)

@@ -8,6 +8,7 @@ import tempfile
 from collections.abc import Sequence
 from contextlib import ExitStack, suppress
 from dataclasses import asdict, dataclass
+from functools import cache
 from glob import glob
 from pathlib import Path
 
@@ -50,6 +51,11 @@ def scan_basis(model: Model, protocol: Protocol) -> Basis:
     """For the stages that come before the networks. Reading the shipped one saves a second."""
     if _unserved(model, protocol):
         return prior_basis(model, protocol)
+    return _shipped_basis(model)
+
+
+@cache
+def _shipped_basis(model: Model) -> Basis:
     return load_networks(starter_path(model)).networks.basis
 
 

@@ -89,7 +89,7 @@ def init_noise_wf(scan: Scan, settings: Settings, *, name: str = "noise_wf") -> 
     }
     for key, default in (("bshape", 1.0), ("echo_time", 0.0)):
         values = (getattr(one, key) for one in scan.series)
-        series[key] = [_given(x=x).get("x", default) for x in values]
+        series[key] = [default if x is None else _plain(x) for x in values]
     series |= asdict(settings.selection) | {"shells": list(settings.selection.shells)}
     load = interfaces.LoadDwi(**series, **_given(mask=scan.mask))
     estimate = interfaces.EstimateNoise(
@@ -97,6 +97,7 @@ def init_noise_wf(scan: Scan, settings: Settings, *, name: str = "noise_wf") -> 
         **_given(sigma=noise.sigma),
         estimator=noise.estimator,
         noise_model=noise.model,
+        denoised=scan.denoised if noise.denoised == "auto" else noise.denoised,
         source=series["dwi"][0],
     )
     if noise.model == "auto" and scan.entities.get("part") == "real":
@@ -184,7 +185,12 @@ def _between(fields: tuple[str, ...]) -> list[tuple[str, str]]:
 
 
 def _given(**inputs: Path | float | None) -> dict[str, str | float]:
-    return {k: str(v) if isinstance(v, Path) else v for k, v in inputs.items() if v is not None}
+    """The inputs that have a value. Nipype takes the others as undefined."""
+    return {name: _plain(value) for name, value in inputs.items() if value is not None}
+
+
+def _plain(value: Path | float) -> str | float:
+    return str(value) if isinstance(value, Path) else value
 
 
 def _model(settings: Settings) -> dict[str, Any]:

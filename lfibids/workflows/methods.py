@@ -48,7 +48,10 @@ def describe_noise(scan: Scan, noise: Noise) -> str:
     elif noise.estimator == "b0":
         text += "The noise level was estimated from the variance of the normalised b=0 volumes. "
     else:
-        text += "A map of the noise level was estimated from spherical-harmonic residuals. "
+        text += (
+            "A map of the noise level was estimated from the weakest principal components of the "
+            "spherical-harmonic residuals. "
+        )
     if noise.denoise == "mppca":
         text += (
             "The series was then denoised by MP-PCA (Veraart et al., 2016) in DIPY "

@@ -7,16 +7,21 @@ import re
 import shutil
 import subprocess
 
+import nibabel as nib
 import numpy as np
 import pytest
 from matplotlib.image import imread
 from nibabel.affines import from_matvec
 
 from lfibids.io.formats.bids_tables import read_tsv
+from lfibids.io.outputs.summaries import read_summaries
 from lfibids.reports import subject
+from lfibids.reports.crossing import Fibers, crossing_figure
 from lfibids.reports.slices import Slicer
+from lfibids.reports.verdict import concerns
 from lfibids.training.protocols import DEMO
 from tests.datasets import (
+    MASK,
     QUICK,
     STEM,
     copied,
@@ -155,3 +160,39 @@ def test_the_group_level_tells_protocols_and_priors_apart(clean, phantom, tmp_pa
     other.write_text(json.dumps(summary))
     assert run(phantom, out, level="group") == 0
     assert re.findall(r"differ in (\w+)", (out / "group.html").read_text()) == ["protocol", "prior"]
+
+
+def test_voxels_of_noise_are_left_out_of_the_verdict(phantom, tmp_path):
+    bids, rng = copied(phantom, tmp_path), np.random.default_rng(0)
+
+    def empty_a_third(data):
+        data[:7] = 33 * np.sqrt(rng.chisquare(16, data[:7].shape))
+        return data
+
+    rewrite_image(bids / f"{STEM}.nii.gz", empty_a_third)
+    assert run(bids, tmp_path / "out", *QUICK[:4]) == 0
+    inside = nib.load(phantom / MASK).get_fdata() > 0
+    assert not read_map(tmp_path / "out", "nfibers")[:7].any()
+    text = (tmp_path / "out" / "sub-01.html").read_text()
+    assert f"{inside[:7].sum()} voxels of the mask hold no tissue" in text
+    assert f"Of {inside[7:].sum()} voxels, 0.0% are flagged" in text
+
+
+def test_the_verdict_warns_of_a_count_that_is_mostly_wrong(clean):
+    ((_, summary),) = read_summaries(clean, "01")
+    assert concerns(summary) == []
+    summary["Calibration"]["2"]["given_rightly"] = 0.33
+    assert "true in only 33% of the simulated voxels" in concerns(summary)[0]
+
+
+def test_doubtful_fibers_are_drawn_faintly():
+    shape = (9, 9, 1, 3)
+    axes, fans = (np.broadcast_to(x, (*shape, 3)) for x in (np.eye(3), np.eye(3)[[1, 2, 0]]))
+    values = [np.broadcast_to(x, shape) for x in ([0.3, 0.3, np.nan], 0.1, 0.1, [1, 0.55, 0])]
+    slicer = Slicer(np.ones(shape[:3], bool), np.eye(4))
+    figure = crossing_figure(
+        slicer, Fibers(axes, fans, *values), np.ones(shape[:3]), np.r_[4, 4, 0], 2
+    )
+    opacity = figure.axes[0].collections[0].get_facecolor()[:, 3].reshape(-1, 2)
+    assert (opacity[:, 0] > 0.9).all()
+    assert (opacity[:, 1] < 0.3).all()

@@ -7,12 +7,13 @@ from lfibids.physics.protocol import Protocol
 from lfibids.physics.rician import noise_floor, variance_from_mean
 
 NOISE_RANGE = (1 / 200, 1 / 3)  # the σ/S0 that the networks are trained for
-UNUSABLE, NOISE_OUT_OF_RANGE, POOR_FIT, SATURATED = 1, 2, 4, 8
+UNUSABLE, NOISE_OUT_OF_RANGE, POOR_FIT, SATURATED, NO_DECAY = 1, 2, 4, 8, 16
 MEANINGS = {
     UNUSABLE: "unusable signal",
     NOISE_OUT_OF_RANGE: "noise outside the trained range",
     POOR_FIT: "poor fit",
     SATURATED: "saturated signal",
+    NO_DECAY: "no decay with b, so no tissue",
 }
 
 _MAX_MISFIT = 1.6

@@ -29,10 +29,13 @@ def block_functions(
 
 def signal_covariance(basis: Basis, first: Protocol, second: Protocol) -> np.ndarray:
     """The prior's covariance between the weighted volumes of two tables."""
-    left, right = (basis.at(basis.radial, x.encoding.take(x.weighted)) for x in (first, second))
-    legendre = even_legendre(
-        first.bvecs[first.weighted] @ second.bvecs[second.weighted].T, RADIAL_TERMS
-    )
+    return volume_covariance(basis, first.take(first.weighted), second.take(second.weighted))
+
+
+def volume_covariance(basis: Basis, first: Protocol, second: Protocol) -> np.ndarray:
+    """The same between all their volumes, each at its own b-value."""
+    left, right = (basis.at(basis.radial, x.encoding) for x in (first, second))
+    legendre = even_legendre(first.bvecs @ second.bvecs.T, RADIAL_TERMS)
     terms = (left[k].T @ right[k] * legendre[..., k] / (4 * k + 1) for k in range(RADIAL_TERMS))
     return sum(terms, np.zeros(()))
 

@@ -1,95 +1,152 @@
-"""How much of the noise an earlier denoising has hidden from the residuals.
+"""Whether a patch denoiser, such as MP-PCA, has hidden noise from the residuals, and how much.
 
-A patch denoiser keeps the spatial patterns that the signal has, with all the noise that lies in
-them, and drops the rest. The residuals shrink, but the error of the fitted signal hardly does. So
-we compare the residuals along a patch's own patterns with those along their mirror images. The two
-are equal in raw data, and also in interpolated data, whose smoothing knows nothing of the signal.
+Such a denoiser keeps the few spatial patterns that the signal has in a patch, with all the noise
+that lies in them, and drops the rest. The residuals shrink far more than the error of the signal
+does. What is left of them has the signal's own spatial patterns.
 
-Motion, ringing and a poor model also leave residuals along the signal's patterns. Unlike hidden
-noise, these follow the same volumes in every patch, and they leave the noise beneath them whole. So
-two more signs are required: an excess that patches do not share, and residuals of low rank.
+Noise that is merely correlated between voxels, by partial Fourier, zero filling or resampling, also
+follows smooth patterns. But it follows a pattern's mirror image just as closely. So everything here
+compares the signal's patterns with their mirror images. Reversing the order of a patch's voxels
+mirrors it through its centre.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 from scipy.ndimage import minimum_filter
 
+from lfibids.inference.core.batches import Arrays
 from lfibids.inference.core.harmonics import HarmonicFit
+from lfibids.inference.scan.residuals import Halves, quiet_patterns, sample_of
 from lfibids.physics.protocol import Protocol
 
+# A patch is the least box that holds more voxels than this: 5 × 5 × 5, as MP-PCA's usually is.
 PATCH_VOXELS = 100
-_FEWEST_PATCHES, _MOST_PATCHES = 20, 200
-_PATTERNS = 10
-_COMPARED = slice(1, 6)  # the strongest pattern also carries drift, and the weakest may be lost
-_CHANCE, _CERTAIN = 1.1, 1.2  # the gain grows from 1 to the measured ratio between these
-_OWN_EXCESS = 1.07  # the least ratio that remains without what patches share
-_LOW_RANK = 0.72  # the most that the residuals' spectrum may keep of white noise's flatness
+# What MP-PCA hides in a real scan with strong artefacts. It also serves where none can be measured.
+_LEAST_GAIN = 1.3
+# The explained share at which the evidence starts to rise from 0, and at which it is 1. Raw scans
+# with strong motion and eddy currents reach 0.06, and denoised ones 0.14 to 0.45.
+_EXPLAINED = (0.08, 0.12)
+# Neighbouring patches overlap, so fewer than this are hardly one measurement. More than the
+# second number add nothing but time.
+_FEWEST_PATCHES, _MOST_PATCHES = 20, 300
+# More spatial patterns than a denoiser keeps in a patch, and far fewer than the patch has voxels.
+_MOST_PATTERNS = 36
+# It keeps about this many. Of those, the strongest also carries drift and the weakest may be lost.
+_KEPT_PATTERNS = 10
+_MEASURED_PATTERNS = slice(1, 6)
+
+
+class HiddenNoise(NamedTuple):
+    evidence: float  # from 0, for no sign of denoising, to 1
+    gain: float  # if it was denoised: the noise in the signal's patterns over the residuals'
 
 
 def patch_radii(shape: tuple[int, ...], voxels: int) -> np.ndarray | None:
     """The least box of more than `voxels`, as near a cube as `shape` allows; None if none fits."""
-    most = (np.array(shape) - 1) // 2
-    boxes = (np.minimum(radius, most) for radius in range(most.max() + 1))
-    return next((radii for radii in boxes if np.prod(2 * radii + 1) > voxels), None)
+    largest = (np.array(shape) - 1) // 2
+    for radius in range(largest.max() + 1):
+        radii = np.minimum(radius, largest)
+        if np.prod(2 * radii + 1) > voxels:
+            return radii
+    return None
 
 
-def noise_gain(
-    protocol: Protocol, fit: HarmonicFit, signal: np.ndarray, mask: np.ndarray, usable: np.ndarray
-) -> float:
-    """σ before denoising over σ in the residuals: 1 where there is no sign of denoising."""
-    index = np.full(mask.shape, -1, np.int32)
-    index[mask] = np.where(usable, np.arange(len(signal)), -1)
-    ratio = _ratio(protocol, fit, signal, index)
-    return (
-        ratio if ratio > _CERTAIN else float(np.interp(ratio, [_CHANCE, _CERTAIN], [1, _CERTAIN]))
+def find_hidden_noise(
+    protocol: Protocol,
+    fit: HarmonicFit,
+    signal: np.ndarray,
+    mask: np.ndarray,
+    screened: Arrays,
+    halves: Halves,
+) -> HiddenNoise:
+    """`signal` holds the voxels of `mask`. A scan too small to tell gives no evidence."""
+    patches = _patches(mask, screened["usable"], screened["reference"])
+    if len(patches) < _FEWEST_PATCHES:
+        return HiddenNoise(0.0, _LEAST_GAIN)
+    weighted = signal[patches][..., protocol.weighted]  # (patch, voxel, volume)
+    reference = screened["reference"][patches]
+    is_odd = halves.is_odd[patches].mean(1) > 0.5
+    amplitudes = np.where(
+        is_odd[:, None, None],
+        weighted @ halves.from_even.patterns,
+        weighted @ halves.from_odd.patterns,
     )
+    evidence = _evidence(amplitudes, reference, halves.from_even.noise.shape[1])
+    return HiddenNoise(evidence, _gain(fit, weighted, reference))
 
 
-def _ratio(protocol: Protocol, fit: HarmonicFit, signal: np.ndarray, index: np.ndarray) -> float:
-    if (radii := patch_radii(index.shape, PATCH_VOXELS)) is None:
-        return 1
-    centres = np.argwhere(minimum_filter(index >= 0, 2 * radii + 1, mode="constant"))
-    if len(centres) < _FEWEST_PATCHES:
-        return 1
-    # Chosen by brightness, not by position, so that the order of the image's axes changes nothing.
-    order = np.argsort(signal[index[tuple(centres.T)], 0], kind="stable")
-    centres = centres[order[:: 1 + len(order) // _MOST_PATCHES]]
+def _evidence(amplitudes: np.ndarray, reference: np.ndarray, weakest: int) -> float:
+    """From (patch, voxel, component) amplitudes along the scan's own components, weakest first.
+
+    Motion also follows the signal's edges, so only the components that it touches least are tested.
+    """
+    residuals, strong = np.split(amplitudes, [weakest], axis=2)
+    shares = _explained_shares(
+        _spatial_patterns(strong[..., -_MOST_PATTERNS:], reference), residuals
+    )
+    # A denoiser works on every patch, and artefacts only on some.
+    return float(np.interp(np.percentile(shares, 25), _EXPLAINED, [0, 1]))
+
+
+def _gain(fit: HarmonicFit, weighted: np.ndarray, reference: np.ndarray) -> float:
+    """By how much the residuals along the signal's patterns exceed those along mirrored ones."""
+    patterns = _spatial_patterns(weighted @ fit.modes[:, : len(fit.modes) // 3], reference)
+    residuals = weighted @ quiet_patterns(fit)
+    # Artefacts raise that ratio too, but leave most of the residuals unexplained. This bound is
+    # empirical: in scans without artefacts it is close to the ratio, or above it.
+    bound = 1 / (1 - np.median(_explained_shares(patterns, residuals)))
+    return max(min(_amplitude_ratio(patterns, residuals), float(bound)), _LEAST_GAIN)
+
+
+def _spatial_patterns(amplitudes: np.ndarray, reference: np.ndarray) -> np.ndarray:
+    """(patch, voxel, pattern) orthonormal, and the strongest first."""
+    images = np.concatenate([amplitudes, reference[..., None]], axis=2)
+    return np.linalg.svd(_centred(images), full_matrices=False).U[..., :_MOST_PATTERNS]
+
+
+def _explained_shares(patterns: np.ndarray, residuals: np.ndarray) -> np.ndarray:
+    """(patch,) 1 - R(patterns) / R(mirror images), where R is the sum of squares that regressing
+    them out leaves. It is about 0 for any stationary noise."""
+    # Each voxel counts alike, so that a few noisy ones do not pass for a pattern.
+    residuals = _centred(residuals / (np.linalg.norm(residuals, axis=2, keepdims=True) + 1e-30))
+    left = _sum_of_squares(_without(patterns, residuals))
+    return 1 - left / _sum_of_squares(_without(patterns[:, ::-1], residuals))
+
+
+def _amplitude_ratio(patterns: np.ndarray, residuals: np.ndarray) -> float:
+    """The residuals' size along the strongest patterns, over that along their mirror images."""
+    kept = patterns[..., :_KEPT_PATTERNS]
+    # What a pattern shares with the mirror images would count on both sides.
+    distinct = _without(kept[:, ::-1], kept)[..., _MEASURED_PATTERNS]
+    distinct /= np.linalg.norm(distinct, axis=1, keepdims=True) + 1e-12
+    along = _sum_of_squares(distinct.swapaxes(1, 2) @ _centred(residuals))
+    along_mirrored = _sum_of_squares(distinct[:, ::-1].swapaxes(1, 2) @ _centred(residuals))
+    return float(np.sqrt(np.median(along / along_mirrored)))
+
+
+def _centred(values: np.ndarray) -> np.ndarray:
+    return values - values.mean(1, keepdims=True)
+
+
+def _without(orthonormal: np.ndarray, values: np.ndarray) -> np.ndarray:
+    return values - orthonormal @ (orthonormal.swapaxes(1, 2) @ values)
+
+
+def _sum_of_squares(values: np.ndarray) -> np.ndarray:
+    """Of each patch; never 0."""
+    return (values**2).sum((1, 2)) + 1e-30
+
+
+def _patches(mask: np.ndarray, usable: np.ndarray, reference: np.ndarray) -> np.ndarray:
+    """(patch, voxel) the row numbers of some boxes that hold only usable voxels."""
+    radii = patch_radii(mask.shape, PATCH_VOXELS)
+    if radii is None:
+        return np.zeros((0, 0), int)
+    row_at = np.full(mask.shape, -1, np.int32)
+    row_at[mask] = np.where(usable, np.arange(len(usable)), -1)
+    is_centre = minimum_filter(row_at >= 0, 2 * radii + 1, mode="constant")[mask]
+    rows = sample_of(is_centre, reference)
+    centres = np.argwhere(mask)[rows[:: 1 + len(rows) // _MOST_PATCHES]]
     offsets = np.argwhere(np.ones(2 * radii + 1)) - radii
-    patches = signal[index[tuple(np.moveaxis(centres[:, None] + offsets, 2, 0))]]
-    patches = patches - patches.mean(1, keepdims=True)
-
-    amplitudes, modes = patches[..., protocol.weighted] @ fit.modes, len(fit.modes)
-    b0 = patches[..., ~protocol.weighted].sum(2, keepdims=True) / protocol.shell_sizes[0] ** 0.5
-    strong = np.concatenate([b0, amplitudes[..., : max(_PATTERNS, modes // 3)]], 2)
-    own = np.linalg.svd(strong, full_matrices=False)[0][..., :_PATTERNS]
-    mirrored = own[:, ::-1]
-    own = (own - mirrored @ (mirrored.swapaxes(1, 2) @ own))[..., _COMPARED]
-    own /= np.linalg.norm(own, axis=1, keepdims=True) + 1e-12
-    residuals = amplitudes[..., -modes // 3 :]
-    along, across = (x.swapaxes(1, 2) @ residuals for x in (own, own[:, ::-1]))
-    if (
-        _own_excess(along, across) < _OWN_EXCESS
-        or _flatness(amplitudes[..., modes // 3 :]) > _LOW_RANK
-    ):
-        return 1
-    along, across = ((x**2).sum((1, 2)) + 1e-30 for x in (along, across))
-    return float(np.sqrt(np.median(along / across)))
-
-
-def _own_excess(along: np.ndarray, across: np.ndarray) -> float:
-    """The ratio of two (patch, pattern, mode) residuals, in the weaker half of their spectra over
-    modes. What many patches share lies in the stronger half."""
-    size = np.sqrt((along**2 + across**2).sum((1, 2), keepdims=True)) + 1e-30
-    rows = ((x / size).reshape(-1, x.shape[2]) for x in (along, across))
-    along, across = (np.linalg.eigvalsh(x.T @ x)[: x.shape[1] // 2].sum() + 1e-30 for x in rows)
-    return float(np.sqrt(abs(along / across)))
-
-
-def _flatness(residuals: np.ndarray) -> float:
-    """The lower over the upper quartile of (patch, voxel, mode) singular values; 1 if white."""
-    white = np.random.default_rng(0).standard_normal((8, *residuals.shape[1:]))
-    quartiles = (
-        np.percentile(np.linalg.svd(x, compute_uv=False), [25, 75], axis=1) + 1e-30
-        for x in (residuals[:: 1 + len(residuals) // 40], white)
-    )
-    found, expected = (np.median(low / high) for low, high in quartiles)
-    return float(found / expected)
+    return row_at[tuple(np.moveaxis(centres[:, None] + offsets, 2, 0))]

@@ -1,41 +1,49 @@
-"""The stage that looks for damage to a scan, mends what it can, and says what it found."""
+"""The repair stage: it looks for damage to a scan, mends what it can, and says what it found.
+
+In order, it leaves out blank volumes, flags saturated voxels, divides by the scanner's gain,
+leaves out volumes that are outliers in most slices, and replaces the other outlying slices.
+"""
 
 from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
+from scipy.stats import median_abs_deviation
 
 from lfibids.errors import DataError
-from lfibids.inference.core.basis import Basis, prior_basis
+from lfibids.inference.core.basis import Basis
 from lfibids.inference.core.batches import Arrays, map_batches
 from lfibids.inference.core.flags import POOR_FIT, SATURATED
-from lfibids.inference.core.harmonics import HarmonicFit
-from lfibids.inference.scan.gains import Gains, Step, find_gains
-from lfibids.inference.scan.outliers import Predictor, Slice, find_outliers, missing
+from lfibids.inference.scan import damage_notes
+from lfibids.inference.scan.gains import find_gains
+from lfibids.inference.scan.outliers import Slice, examine_slices, finite, missing
+from lfibids.inference.scan.prediction import Predictor
 from lfibids.inference.scan.saturation import saturated
-from lfibids.physics.model import Model
 from lfibids.physics.protocol import MIN_WEIGHTED_VOLUMES, Protocol
 
-MOST_REPLACED = 0.15  # of a voxel's volumes; with more it is flagged
-_LOST = 0.6  # a volume that is bad in this share of the voxels is left out
-_SAMPLE = 8000
-_LISTED = 12
+# A voxel with more than this share of its volumes replaced has lost too much for its intervals.
+MOST_REPLACED = 0.15
+# A volume that is bad in more than this share of the voxels is left out, not patched.
+LOST_VOLUME = 0.6
+# A volume is blank if this share of the voxels has no value in it.
+_BLANK_VOLUME = 0.95
+# Blank volumes and gains are judged on about this many voxels.
+_SAMPLED_VOXELS = 8000
 
 
 class Repair(NamedTuple):
-    """`volumes` is a table with a row for each volume that was given. `slices` are each an axis, a
-    level along it, and a volume."""
-
     signal: np.ndarray  # the array that was given, if nothing changed
-    protocol: Protocol
+    protocol: Protocol  # of the volumes that are kept
     damage: np.ndarray  # (voxel,) flag bits
-    volumes: dict[str, list]
-    slices: list[tuple[int, int, int]]
+    kept: np.ndarray  # (given volume,) which are still in `signal`
+    gains: np.ndarray  # (given volume,) what each was divided by
+    volumes: dict[str, list]  # a table for the user, with a row for each given volume
+    slices: list[tuple[int, int, int]]  # the outliers' axis, level along it, and volume
     notes: list[str]
 
 
 def repair_scan(
-    model: Model,
+    basis: Basis,
     protocol: Protocol,
     signal: np.ndarray,
     mask: np.ndarray,
@@ -43,180 +51,144 @@ def repair_scan(
     correct: bool = True,
     numbers: Iterable[int] | None = None,
     threads: int = 1,
-    basis: Basis | None = None,
 ) -> Repair:
-    """`signal` holds the voxels of `mask`. `numbers` are what the volumes are called."""
+    """`signal` holds the voxels of `mask`. `numbers` are what the user calls the volumes.
+
+    Without `correct`, the same damage is found and described, and the signal is left as it is.
+    """
     names = np.arange(len(protocol)) if numbers is None else np.fromiter(numbers, int)
-    live, blank = _blanks(signal, threads)
-    if blank.any() and not correct and not np.isfinite(signal[live][:, blank]).any(0).all():
+    live = _live_voxels(signal, threads)
+    sample = _sample(signal, live)
+    blank = missing(sample).sum(0) > _BLANK_VOLUME * len(sample)
+    if not correct and not np.isfinite(sample[:, blank]).any(0).all():
         raise DataError(
-            f"{_volumes(names[blank])} without any finite value. Remove that, or leave out "
-            "--no-repair"
+            f"{damage_notes.volumes_are(names[blank])} without any finite value. Remove that, or "
+            "leave out --no-repair"
         )
-    _check_enough(protocol, ~blank, names)
-    damage = (SATURATED * (saturated(signal) & live)).astype(np.uint8)
+    _require_enough(protocol, ~blank, names)
+    is_saturated = saturated(signal) & live
 
-    kept = np.flatnonzero(~blank)
-    whole, mended = protocol.take(kept), signal[:, kept] if blank.any() else signal
-    sound = np.flatnonzero(live & (damage == 0))
-    gains = find_gains(whole, mended[sound[:: 1 + len(sound) // _SAMPLE]])
-    if (gains.factors != 1).any():
-        mended = mended / gains.factors.astype(np.float32)
-    fit = HarmonicFit(whole, basis or prior_basis(model, protocol))
-    slices = find_outliers(whole, fit, mended, np.argwhere(mask), live)
-    share, factors, lost = blank.astype(float), np.ones(len(protocol)), blank.copy()
-    share[kept], factors[kept] = _shares(slices, live, len(kept)), gains.factors
-    lost |= share > _LOST
-    _check_enough(protocol, ~lost, names)
-
-    notes = _describe_gains(gains, whole, names[kept], correct)
-    slices = [one for one in slices if (one.bad & ~lost[kept]).any()]
-    listed = [
-        (x.axis, x.level, int(names[kept[n]]))
-        for x in slices
-        for n in np.flatnonzero(x.bad & ~lost[kept])
+    # Gains and outliers are sought among the volumes that are present.
+    present = protocol.take(~blank)
+    found_gains = find_gains(present, _sample(signal, live & ~is_saturated)[:, ~blank])
+    gains = np.ones(len(protocol))
+    gains[~blank] = found_gains.factors
+    mended = signal[:, ~blank] if blank.any() else signal
+    if (gains != 1).any():
+        mended = mended / np.float32(found_gains.factors)
+    predictor = Predictor(present, basis)
+    slices = examine_slices(present, predictor, mended, mask, live)
+    bad_share = np.ones(len(protocol))
+    bad_share[~blank] = _bad_share(slices, len(present))
+    lost = bad_share > LOST_VOLUME
+    _require_enough(protocol, ~lost, names)
+    outliers = [
+        (one.axis, one.level, int(name))
+        for one in slices
+        for name in names[~blank][one.bad & ~lost[~blank]]
     ]
-    notes += _describe_losses(names[blank], names[lost & ~blank], listed, correct)
-    if damage.any():
-        notes.append(
-            f"The signal is saturated in {np.count_nonzero(damage):,} voxels, which are flagged. "
-            "It is too low there at b=0, and so is free water. Convert the scan again with a "
-            "wider range"
+
+    notes = [
+        *damage_notes.describe_gains(found_gains, present, names[~blank], correct),
+        *damage_notes.describe_volumes(names[blank], "blank", correct),
+        *damage_notes.describe_volumes(
+            names[lost & ~blank], "unlike the others in most voxels", correct
+        ),
+        *damage_notes.describe_slices(outliers, correct),
+        *damage_notes.describe_saturation(int(is_saturated.sum())),
+    ]
+    table = _table(protocol, names, gains, bad_share, correct)
+    damage = np.where(is_saturated, SATURATED, 0).astype(np.uint8)
+    if not correct:
+        everything = np.ones(len(protocol), bool)
+        return Repair(
+            signal, protocol, damage, everything, 1.0 * everything, table, outliers, notes
         )
-    done = np.select([lost, share > 0, factors != 1], ["left out", "slices replaced", "scaled"], "")
-    table = {"volume": names, "b": (1000 * protocol.bvals).round(1), "gain": factors.round(4)}
-    table |= {"outliers": share.round(4), "action": np.where(correct & (done != ""), done, "none")}
-    if correct:
-        if slices:
-            mended, replaced = _replace(Predictor(whole, fit), mended, slices, lost[kept])
-            damage[replaced > MOST_REPLACED * len(protocol)] |= POOR_FIT
-        signal = mended[:, ~lost[kept]] if lost[kept].any() else mended
-        protocol = protocol.take(~lost) if lost.any() else protocol
-    return Repair(
-        signal, protocol, damage, {k: x.tolist() for k, x in table.items()}, listed, notes
-    )
+    if outliers:
+        mended, replaced = _replace_slices(present, predictor, mended, slices, lost[~blank])
+        damage[replaced > MOST_REPLACED * len(protocol)] |= POOR_FIT
+    if (lost & ~blank).any():
+        mended = mended[:, ~lost[~blank]]
+    kept = protocol.take(~lost) if lost.any() else protocol
+    return Repair(mended, kept, damage, ~lost, gains, table, outliers, notes)
 
 
-def _blanks(signal: np.ndarray, threads: int) -> tuple[np.ndarray, np.ndarray]:
-    """The voxels that have a value in most volumes, and the volumes that have none in those."""
+def _live_voxels(signal: np.ndarray, threads: int) -> np.ndarray:
+    """(voxel,) those that have a value in most volumes."""
 
-    def present(batch: Arrays) -> Arrays:
+    def judge(batch: Arrays) -> Arrays:
         return {"live": missing(batch["signal"]).mean(1) < 0.5}
 
-    live = map_batches(present, {"signal": signal}, threads=threads, batch=8192)["live"]
-    rows = np.flatnonzero(live)
-    absent = missing(signal[rows[:: 1 + len(rows) // _SAMPLE]])
-    return live, absent.sum(0) > 0.95 * len(absent)
+    return map_batches(judge, {"signal": signal}, threads=threads, batch=8192)["live"]
 
 
-def _check_enough(protocol: Protocol, kept: np.ndarray, names: np.ndarray) -> None:
+def _sample(signal: np.ndarray, chosen: np.ndarray) -> np.ndarray:
+    rows = np.flatnonzero(chosen)
+    return signal[rows[:: 1 + len(rows) // _SAMPLED_VOXELS]]
+
+
+def _require_enough(protocol: Protocol, kept: np.ndarray, names: np.ndarray) -> None:
+    needed = min(MIN_WEIGHTED_VOLUMES, protocol.directional.sum())
     if not (kept & ~protocol.weighted).any():
         left = "no b=0 volume"
-    elif (kept & protocol.directional).sum() < min(
-        MIN_WEIGHTED_VOLUMES, protocol.directional.sum()
-    ):
+    elif (kept & protocol.directional).sum() < needed:
         left = f"fewer than {MIN_WEIGHTED_VOLUMES} diffusion-weighted ones"
     else:
         return
     raise DataError(
-        f"{_volumes(names[~kept])} blank or damaged, which leaves {left}. Convert or "
-        "acquire the scan again"
+        f"{damage_notes.volumes_are(names[~kept])} blank or damaged, which leaves {left}. Convert "
+        "or acquire the scan again"
     )
 
 
-def _shares(slices: list[Slice], live: np.ndarray, volumes: int) -> np.ndarray:
-    """(volume,) the share of the voxels that lie in an outlying slice."""
-    shares = np.zeros(volumes)
-    for n in range(volumes):
-        if own := [one.voxels for one in slices if one.bad[n]]:
-            shares[n] = len(np.unique(np.concatenate(own))) / live.sum()
-    return shares
+def _bad_share(slices: list[Slice], volumes: int) -> np.ndarray:
+    """(volume,) the share of the examined voxels that lie in an outlying slice."""
+    if not slices:
+        return np.zeros(volumes)
+    sizes = [len(one.voxels) for one in slices]
+    return np.average([one.bad for one in slices], axis=0, weights=sizes)
 
 
-def _replace(
-    predictor: Predictor, signal: np.ndarray, slices: list[Slice], lost: np.ndarray
+def _table(
+    protocol: Protocol, names: np.ndarray, gains: np.ndarray, bad_share: np.ndarray, correct: bool
+) -> dict[str, list]:
+    conditions = [bad_share > LOST_VOLUME, bad_share > 0, gains != 1]
+    actions = np.select(conditions, ["left out", "slices replaced", "scaled"], "none")
+    return {
+        "volume": names.tolist(),
+        "b": (1000 * protocol.bvals).round(1).tolist(),
+        "gain": gains.round(4).tolist(),
+        "outliers": bad_share.round(4).tolist(),
+        "action": actions.tolist() if correct else ["none"] * len(names),
+    }
+
+
+def _replace_slices(
+    protocol: Protocol,
+    predictor: Predictor,
+    signal: np.ndarray,
+    slices: list[Slice],
+    lost: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The mended signal, and how many of each voxel's volumes were replaced."""
-    signal, replaced, rng = np.array(signal), np.zeros(len(signal)), np.random.default_rng(0)
-    bad = np.zeros((len(signal), (len(lost) + 7) // 8), np.uint8)
+    """A mended copy of `signal`, and how many of each voxel's volumes were replaced."""
+    signal = np.array(signal)
+    replaced = np.zeros(len(signal), int)
+    rng = np.random.default_rng(0)
     for one in slices:
-        bad[one.voxels] |= np.packbits(one.bad | lost)
-    rows = np.flatnonzero(bad.any(1))
-    patterns, pattern = np.unique(bad[rows], axis=0, return_inverse=True)
-    for i, packed in enumerate(patterns):
-        own, volumes = rows[pattern.ravel() == i], np.unpackbits(packed, count=len(lost)) > 0
-        mended = predictor.replaced(signal[own], volumes)
-        if not volumes.all():
+        excluded, to_replace = one.bad | lost, one.bad & ~lost
+        if not to_replace.any():
+            continue
+        measured = finite(signal[one.voxels])
+        values = np.zeros((len(measured), to_replace.sum()))
+        # With no b=0 volume left, S0 is unknown. Zeros then make the voxels unusable.
+        if (~excluded & ~protocol.weighted).any():
+            errors = predictor.errors(measured, excluded)
+            values = (measured - errors.plain)[:, to_replace]
             # A prediction is smoother than a measurement, and would lower σ and the misfit.
-            noisy = mended[:, volumes] + predictor.noise(mended, volumes) * rng.standard_normal(
-                (len(own), volumes.sum())
-            )
-            magnitude = (mended[:, ~volumes] >= 0).all(1, keepdims=True)
-            mended[:, volumes] = np.where(magnitude, np.abs(noisy), noisy) * (
-                mended[:, volumes] != 0
-            )
-        signal[own], replaced[own] = mended, (volumes & ~lost).sum()
+            sigma = median_abs_deviation(errors.standardised[:, ~excluded], axis=1, scale="normal")
+            values += sigma[:, None] * rng.standard_normal(values.shape)
+            is_magnitude = (measured[:, ~excluded] >= 0).all(1)
+            values[is_magnitude] = np.abs(values[is_magnitude])
+        signal[np.ix_(one.voxels, to_replace)] = values
+        replaced[one.voxels] = to_replace.sum()
     return signal, replaced
-
-
-def _volumes(names: np.ndarray) -> str:
-    listed = ", ".join(map(str, names[:_LISTED])) + ", …" * (len(names) > _LISTED)
-    return f"volumes {listed} (from 0) are" if len(names) > 1 else f"volume {listed} (from 0) is"
-
-
-def _describe_losses(
-    blank: np.ndarray, damaged: np.ndarray, slices: list[tuple[int, int, int]], correct: bool
-) -> list[str]:
-    notes = []
-    for names, fault in ((blank, "blank"), (damaged, "unlike the others in most voxels")):
-        if len(names):
-            done = "left out" if correct else "still fitted"
-            notes.append(f"{_volumes(names).capitalize()} {fault}, and {done}")
-    if slices:
-        listed = ", ".join(
-            f"{'ijk'[axis] if axis < 3 else axis}={level} in volume {volume}"
-            for axis, level, volume in sorted(slices, key=lambda x: x[::-1])[:_LISTED]
-        )
-        notes.append(
-            f"{len(slices)} blank or outlying slice{'s' * (len(slices) > 1)} "
-            f"{'replaced from the other volumes' if correct else 'fitted as found'}: "
-            f"{listed}{', …' * (len(slices) > _LISTED)} (from 0)"
-        )
-    return notes
-
-
-def _describe_gains(
-    gains: Gains, protocol: Protocol, names: np.ndarray, correct: bool
-) -> list[str]:
-    done = "This was corrected" if correct else "This was not corrected, and biases every map"
-    notes = [
-        f"{_describe_step(step, names)}. {done}{_doubts(step, protocol, names)}"
-        for step in gains.steps
-    ]
-    if gains.drift:
-        notes.append(f"The signal drifts by {np.expm1(gains.drift):+.0%} over the scan. {done}")
-    return notes
-
-
-def _describe_step(step: Step, names: np.ndarray) -> str:
-    return (
-        f"The signal steps by {step.ratio - 1:+.0%} at volume {names[step.volume]} (from 0), as if "
-        "runs with different gains had been joined"
-    )
-
-
-def _doubts(step: Step, protocol: Protocol, names: np.ndarray) -> str:
-    text, (first, last) = "", step.places
-    if protocol.weighted[first:last].sum() > 3:
-        text += (
-            f". THE STEP'S PLACE IS IN DOUBT: it could lie as early as volume {names[first]} or as "
-            f"late as {names[last]}. If no run starts at {names[step.volume]}, the maps are wrong: "
-            "keep the runs apart in a BIDS dataset, and let `lfibids` merge them"
-        )
-    if np.isfinite(step.in_fluid):
-        text += (
-            f". THE STEP'S CAUSE IS IN DOUBT: CSF changes by {step.in_fluid - 1:+.0%}, so the runs "
-            "may differ in echo time or repetition time, which no gain makes up for. Give each "
-            "volume's echo time in a .echotime file, or fit the runs apart"
-        )
-    return text

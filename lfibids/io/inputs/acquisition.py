@@ -15,6 +15,7 @@ from lfibids.io.inputs.scans import Series
 from lfibids.physics.protocol import (
     ECHO_TOLERANCE,
     MIN_WEIGHTED_VOLUMES,
+    SAME_B,
     SHAPE_TOLERANCE,
     Protocol,
     find_shells,
@@ -73,13 +74,14 @@ class Acquisition:
             read_masked(image, mask, kept, part)
         if len(parts) == 1:
             return signal, [1.0]
-        shells, factors = np.split(self.protocol.shell, ends), []
-        known: dict[int, np.ndarray] = {}  # the mean of each shell of low b, as first seen
+        factors = []
+        known: dict[int, np.ndarray] = {}  # the signal of each shell of low b, as first seen
         rows = slice(None) if matched is None else matched[mask]
-        for image, part, shell in zip(self.images, parts, shells, strict=True):
-            low = [s for s in np.unique(shell) if self._serves_matching(s)]
-            with np.errstate(invalid="ignore"):
-                means = {s: np.median(part[:, shell == s][rows], axis=1) for s in low}
+        spans = np.split(np.arange(len(self.protocol)), ends)
+        for image, part, volumes in zip(self.images, parts, spans, strict=True):
+            shells = np.unique(self.protocol.shell[volumes])
+            low = [s for s in shells if self._serves_matching(s)]
+            means = {s: _at_lowest_b(self.protocol, s, volumes, part[rows]) for s in low}
             # Only a like encoding shows the gain: at another echo time the signal should differ.
             shared = next((s for s in low if s in known), None)
             factors.append(1.0 if shared is None else _ratio(image, known[shared], means[shared]))
@@ -91,6 +93,26 @@ class Acquisition:
         return shell == 0 or (
             not self.protocol.ordinary and self.protocol.shell_bvals[shell] < 0.15
         )
+
+
+def _at_lowest_b(
+    protocol: Protocol, shell: int, volumes: np.ndarray, signal: np.ndarray
+) -> np.ndarray:
+    """(voxel,) what one series' `signal`, of these `volumes`, is at a shell's lowest b-value.
+
+    The reference shell may hold b=0 and b=100, in other shares in each series.
+    """
+    bvals, shells = protocol.bvals[volumes], protocol.shell[volumes]
+    own_b = bvals[shells == shell].min()
+    gap = own_b - protocol.bvals[protocol.shell == shell].min()
+    with np.errstate(invalid="ignore", divide="ignore"):
+        level = np.median(signal[:, (shells == shell) & (bvals <= own_b + SAME_B)], axis=1)
+        if gap <= SAME_B or not protocol.ordinary or shells.max() == shell:
+            return level
+        # This series has no volume so low, and is followed back along its own decay.
+        next_shell = shells == shells[shells > shell].min()
+        decay = level / signal[:, next_shell].mean(1)
+        return level * decay ** (gap / (bvals[next_shell].mean() - own_b))
 
 
 def _ratio(image: Image, first: np.ndarray, own: np.ndarray) -> float:

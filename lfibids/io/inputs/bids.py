@@ -37,6 +37,7 @@ class BidsDataset:
 
     def scans(self, subject: str, sessions: Sequence[str], filters: dict[str, Any]) -> list[Scan]:
         scans = []
+        denoised = "no" if self.kind == "raw" else _stated_denoising(self.root)
         for image in _preferred(self._images(subject, filters)):
             entities = parse_name(image.name)[0]
             if sessions and entities.get("ses") not in sessions:
@@ -46,7 +47,9 @@ class BidsDataset:
             if series := self._series(image, entities):
                 mask = find_mask(image.parent, entities)
                 named = without(entities, "desc")
-                scans.append(Scan(named, (series,), mask, self.root, self.kind != "raw"))
+                scans.append(
+                    Scan(named, (series,), mask, self.root, self.kind != "raw", denoised=denoised)
+                )
         return scans
 
     def _images(self, subject: str, filters: dict[str, Any]) -> list[Path]:
@@ -166,6 +169,15 @@ def description_of(folder: Path) -> dict[str, Any]:
 
 def made_by_qsiprep(folder: Path) -> bool:
     return dataset_kind(description_of(folder)) == "qsiprep"
+
+
+def _stated_denoising(root: Path) -> str:
+    """ "yes" if the methods text that QSIPrep leaves names a denoiser, and else "auto"."""
+    try:
+        text = (root / "logs" / "CITATION.md").read_bytes()
+    except OSError:
+        return "auto"
+    return "yes" if re.search(rb"MP-PCA denoising|patch2self", text, re.IGNORECASE) else "auto"
 
 
 def find_mask(folder: Path, entities: Entities) -> Path | None:

@@ -21,11 +21,14 @@ class Record:
     noise_model: str = ""
     noise_reason: str = ""
     noise_gain: float = 1.0
-    volumes: dict[str, list] = field(
-        default_factory=dict
-    )  # a table's columns: `volume`, and what was done
+    # A table's columns: `volume`, and what was done to each.
+    volumes: dict[str, list] = field(default_factory=dict)
     dwiref: str = ""  # a NumPy file of one whole b=0 volume
     slices: list = field(default_factory=list)  # the outlying ones' axis, level and volume
+    # For each volume that was read, if there was a repair: whether it is still in `protocol`, and
+    # what it was divided by.
+    kept: list[bool] = field(default_factory=list)
+    gains: list[float] = field(default_factory=list)
 
     def save(self, path: Path) -> Path:
         return write_text(path, json.dumps(asdict(self), default=np.ndarray.tolist))

@@ -39,6 +39,7 @@ class Scan:
     notes: tuple[str, ...] = ()
     grad_dev: Path | None = None
     link: str = "source"  # what the output's `DatasetLinks` calls `root`
+    denoised: str = "auto"  # "yes" or "no", where the dataset tells
 
     @property
     def name(self) -> str:

@@ -76,6 +76,7 @@ def provenance(scan: Scan, record: Record, trained: Trained, settings: Settings)
         "NoiseEstimator": noise.estimator if sigma is None else "given",
         "NoiseSigma": sigma,
         "NoiseGain": round(record.noise_gain, 3),
+        "Denoised": noise.denoised,
         "Denoise": noise.denoise,
         "Repair": noise.repair,
         "B0Threshold": settings.selection.b0_threshold,

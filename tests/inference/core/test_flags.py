@@ -11,7 +11,6 @@ SPOT = (10, 10, 1)
 ONE_VOLUME = np.arange(len(DEMO)) == 90
 FAULTS = {
     "a corrupted volume": lambda signal: signal + 300 * ONE_VOLUME,
-    "fat": lambda signal: 1000 * np.exp(-0.01 * DEMO.bvals),
     "a vessel that pulses": lambda signal: (
         signal + 250 * np.sin(np.arange(len(DEMO))) * DEMO.weighted
     ),
@@ -36,6 +35,14 @@ def test_what_the_model_cannot_explain_stands_out_with_no_narrow_interval(fault)
     assert fit["misfit"][SPOT] > np.nanpercentile(fit["misfit"], 99.5)
     assert fit["fw_hdrsize"][SPOT] == 1
     assert not (fit["da_hdrsize"][SPOT] < 1).any()
+
+
+@pytest.mark.parametrize("diffusivity", [0.01, -0.2])
+def test_fat_and_a_signal_that_rises_are_no_tissue(diffusivity):
+    fit = fit_with(lambda signal: 1000 * np.exp(-diffusivity * DEMO.bvals))
+    assert np.argwhere(fit["flags"]).tolist() == [list(SPOT)]
+    assert (fit["flags"][SPOT], fit["nfibers"][SPOT]) == (17, 0)
+    assert np.isnan(fit["zstick_mean"][SPOT])
 
 
 def test_noise_above_the_trained_range_is_flagged_and_widens_the_intervals():

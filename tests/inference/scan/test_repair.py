@@ -14,9 +14,10 @@ from lfibids.physics.phantom import make_phantom
 from lfibids.physics.protocol import Protocol
 from lfibids.physics.simulation import add_noise
 from lfibids.training.protocols import DEMO
+from lfibids.training.store import scan_basis
 from tests.datasets import QUICK, STEM, copied, gtab_of, read_map, rewrite_image, run
 
-MODEL, SIGMA = get_model("smwatson"), 33
+BASIS, SIGMA = scan_basis(get_model("smwatson"), DEMO), 33
 BY_SHELL = DEMO.take(np.r_[0:6, 12:72, 6:12, 72:132])
 # Shells interleaved, with a b=0 volume in every eleventh place.
 MIXED = DEMO.take(
@@ -32,11 +33,11 @@ def scan(protocol=MIXED, slices=6, seed=0):
 
 
 def repaired(data, mask, protocol=MIXED, **options):
-    return repair_scan(MODEL, protocol, data[mask], mask, **options)
+    return repair_scan(BASIS, protocol, data[mask], mask, **options)
 
 
 def noise_of(signal, mask, protocol=MIXED):
-    return estimate_noise(MODEL, protocol, signal, mask)
+    return estimate_noise(BASIS, protocol, signal, mask)
 
 
 @pytest.mark.parametrize("protocol", [DEMO, BY_SHELL, MIXED])
@@ -44,7 +45,7 @@ def noise_of(signal, mask, protocol=MIXED):
 def test_clean_data_are_untouched_and_unwarned(protocol, seed):
     data, mask, _ = scan(protocol, 1 + 4 * seed, seed)
     signal = data[mask]
-    repair = repair_scan(MODEL, protocol, signal, mask)
+    repair = repair_scan(BASIS, protocol, signal, mask)
     assert repair.signal is signal
     assert repair.notes + noise_of(signal, mask, protocol).notes == []
     assert not repair.damage.any()
@@ -147,15 +148,15 @@ def test_misregistered_series_are_a_poor_fit_and_not_noise():
     )
     assert np.nanpercentile(fit["sigma"], 90) < 1.4 * SIGMA
     assert (fit["flags"][mask] & 4 > 0).mean() > 0.2
-    assert "FITS POORLY" in fit.warnings[-1]
+    assert "σ was lowered" in fit.warnings[-1]
 
 
-def test_in_a_few_voxels_sigma_is_checked_against_the_b0_repeats():
+def test_in_a_few_voxels_an_error_that_they_share_is_no_noise():
     data, mask, _ = scan(slices=1)
     rng, mask = np.random.default_rng(0), mask & (np.arange(20) == 10)[:, None, None]
     noise = noise_of(data[mask] + np.float32(100 * rng.normal(size=132) * MIXED.weighted), mask)
     assert np.median(noise.voxels["sigma"]) == pytest.approx(SIGMA, rel=0.2)
-    assert "repeated volumes" in noise.notes[0]
+    assert "σ was lowered" in noise.notes[0]
 
 
 @pytest.mark.parametrize("artefact", ["motion", "dropouts"])

@@ -224,6 +224,15 @@ def test_runs_merge_across_scales_and_echo_times_need_a_model_with_t2(
         assert "several echo times" in capsys.readouterr().err
 
 
+@pytest.mark.parametrize(("scale", "warned"), [(1.004, False), (1.1, True)])
+def test_only_a_real_difference_in_scale_is_a_warning(phantom, tmp_path, capsys, scale, warned):
+    folder = dataset(tmp_path / "bids", RAW | {"DatasetType": "derivative"}) / "sub-01/dwi"
+    put_series(phantom, folder / "sub-01_run-1_dwi", np.r_[0:132:2], EchoTime=0.09)
+    put_series(phantom, folder / "sub-01_run-2_dwi", np.r_[1:132:2], scale=scale, EchoTime=0.091)
+    assert run(tmp_path / "bids", tmp_path / "out", "--merge-runs", *QUICK) == 0
+    assert ("WARNING" in capsys.readouterr().err) == warned
+
+
 def test_a_subjects_last_scan_is_checked_before_its_first_is_fitted(phantom, tmp_path, capsys):
     folder = dataset(tmp_path / "bids", RAW) / "sub-01/dwi"
     put_series(phantom, folder / "sub-01_run-1_dwi")

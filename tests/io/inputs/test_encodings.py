@@ -143,3 +143,20 @@ def test_a_btensor_with_no_axis_is_refused():
     btens[20] = np.diag([100, 300, 600])
     with pytest.raises(LfibidsError, match="volume 20.*axis of symmetry"):
         MultiFiberModel(SimpleNamespace(bvals=1000 * DEMO.bvals, bvecs=DEMO.bvecs, btens=btens))
+
+
+@pytest.mark.parametrize("low", [[0, 100, 100, 100], [100, 100]])
+def test_merging_compares_series_at_one_b_value(tmp_path, low):
+    folder = tmp_path / "sub-01" / "dwi"
+    write_series(folder / "sub-01_run-1_dwi")
+    bvecs = np.vstack([hemisphere(len(low)), BVECS[2:]])
+    write_series(folder / "sub-01_run-2_dwi", 0.5, bvals=np.r_[low, BVALS[2:]], bvecs=bvecs)
+    factors = merged(tmp_path).read(np.ones((4, 4, 4), bool))[1]
+    np.testing.assert_allclose(factors, [1, 2], rtol=1e-4)
+
+
+@pytest.mark.parametrize(("echoes", "kinds"), [((89, 91), 1), ((89, 91.5), 2), ((88, 90, 92), 2)])
+def test_echo_times_within_two_ms_are_one(tmp_path, echoes, kinds):
+    for run, echo in enumerate(echoes):
+        write_series(tmp_path / f"sub-01/dwi/sub-01_run-{run}_dwi", 1, {"EchoTime": echo / 1000})
+    assert len(set(merged(tmp_path).protocol.echoes)) == kinds
