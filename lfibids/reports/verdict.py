@@ -7,8 +7,8 @@ _MOST_FLAGGED = 0.1
 _LEAST_SNR = 10
 _MISFITS = (0.7, 1.4)
 _LEAST_FOUND = 0.4  # of simulated two-fiber crossings
-# A reported count that is wrong more often than right deserves a warning. Chance is one in four.
-_LEAST_RIGHT = 0.5
+# Among one, two and three fibers, a guess is right a third of the time. This is little better.
+_LEAST_RIGHT = 0.4
 _COMMON = 0.05  # the share of the voxels from which a count's faults matter
 _SHORT_OF_LEVEL = 0.1
 _AT_THE_EDGE = 0.08  # of a prior's range
