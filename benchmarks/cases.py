@@ -1,8 +1,11 @@
 """Scans on disk, the command run on them, and results kept between runs."""
 
 import argparse
+import io
+import os
 import subprocess
 import sys
+import tarfile
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
@@ -22,6 +25,7 @@ from lfibids.settings import Selection
 
 PARAMETERS = ("da", "depar", "deperp", "zin", "zex")
 S0 = 1000.0
+RELEASE = "5646748"  # 0.2.0
 
 
 def parse_options(description: str | None, parts: list[str]) -> argparse.Namespace:
@@ -114,6 +118,21 @@ class Case:
         (count,) = output.glob(f"sub-01/dwi/*_model-{model}_param-nfibers_dwimap.nii.gz")
         files = FitFiles(count.parent, count.name.split("_model-")[0], model)
         return {name: self.read(files.map(name)) for name in files.names()}
+
+
+def released(work: Path, command: str, *words: object) -> None:
+    """Run a module of `lfibids.cli` as `RELEASE` had it, from this repository's history."""
+    folder = work / f"release-{RELEASE}"
+    if not folder.exists():
+        export = ["git", "-C", str(ROOT), "archive", RELEASE, "lfibids"]
+        archive = subprocess.run(export, check=True, capture_output=True).stdout
+        with tarfile.open(fileobj=io.BytesIO(archive)) as files:
+            files.extractall(folder, filter="data")
+    program = f"import sys; from lfibids.cli.{command} import main; sys.exit(main())"
+    environment = os.environ | {"PYTHONPATH": str(folder)}
+    subprocess.run(
+        [sys.executable, "-c", program, *map(str, words)], check=True, cwd=folder, env=environment
+    )
 
 
 def kept(path: Path, compute: Callable[[], Arrays]) -> Arrays:

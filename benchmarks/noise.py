@@ -3,11 +3,6 @@
 The denoised scans are also fitted by release 0.2.0, which is taken from this repository's history.
 """
 
-import io
-import os
-import subprocess
-import sys
-import tarfile
 from collections.abc import Iterator
 from itertools import product
 from pathlib import Path
@@ -16,7 +11,7 @@ import nibabel as nib
 import numpy as np
 from scipy.ndimage import binary_erosion
 
-from benchmarks.cases import Case, kept, run_parts
+from benchmarks.cases import Case, kept, released, run_parts
 from benchmarks.pages import figures, publish
 from benchmarks.peers.mrtrix import mrtrix
 from benchmarks.simulators import data, scans
@@ -34,7 +29,6 @@ from lfibids.settings import Selection
 from lfibids.training.store import scan_basis
 
 PAGE = "noise.md"
-RELEASE = "5646748"
 SHAPE, SEED, SNR = (44, 40, 18), 7, 25
 TABLES = list(product((30, 60, 100), ((1000,), (1000, 2500))))
 # Each real scan's folder, and the stems of its series.
@@ -77,7 +71,7 @@ def known(work: Path) -> None:
 
 
 def denoised(work: Path) -> None:
-    rows, release = [], _release(work)
+    rows = []
     for (label, head, protocol), resampled in product(_heads(work), (False, True)):
         folder = work / "noise" / "denoised-{}-{}-{}".format(*label, resampled)
         case = Case.at(folder)
@@ -85,7 +79,9 @@ def denoised(work: Path) -> None:
             _write_denoised(folder, head, protocol, resampled)
         options = ("--bootstrap", 0, "--samples", 200, "--no-report")
         ours = _scores(head, case.fit(folder / "out", *options))
-        theirs = kept(folder / "release.npz", lambda c=case, o=options: _fit_with(release, c, *o))
+        theirs = kept(
+            folder / "release.npz", lambda c=case, o=options: _fit_with_release(work, c, *o)
+        )
         theirs = _scores(head, theirs)
         values = [ours[0], theirs[0], min(ours[1:]), min(theirs[1:])]
         rows.append([*label, "yes" if resampled else "no", *figures(values)])
@@ -120,21 +116,9 @@ def _scores(head: scans.Head, maps: Arrays) -> list[float]:
     return scores
 
 
-def _release(work: Path) -> Path:
-    folder = work / f"release-{RELEASE}"
-    if not folder.exists():
-        command = ["git", "-C", str(data.ROOT), "archive", RELEASE, "lfibids"]
-        archive = subprocess.run(command, check=True, capture_output=True).stdout
-        with tarfile.open(fileobj=io.BytesIO(archive)) as files:
-            files.extractall(folder, filter="data")
-    return folder
-
-
-def _fit_with(release: Path, case: Case, *options: object) -> Arrays:
+def _fit_with_release(work: Path, case: Case, *options: object) -> Arrays:
     output = case.dwi.parent / "release"
-    program = "import sys; from lfibids.cli.fit import main; sys.exit(main())"
-    command = [sys.executable, "-c", program, *case.command(output, *options)[1:]]
-    subprocess.run(command, check=True, cwd=release, env=os.environ | {"PYTHONPATH": str(release)})
+    released(work, "fit", *case.command(output, *options)[1:])
     return case.maps(output)
 
 

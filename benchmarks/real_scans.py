@@ -259,7 +259,7 @@ def denoised(scans: list[RealScan], work: Path) -> None:
     rng, rows, folder = np.random.default_rng(0), [], work / "real" / "denoised"
     for scan in scans:
         truth, white = _sampled_truth(scan, rng), scan.fa > 0.3
-        sigma = float(np.median(truth["s0"][white])) / 20
+        sigma = float(np.nanmedian(truth["s0"][white])) / 20
         image = np.zeros((*scan.mask.shape, len(scan.protocol)), np.float32)
         image[scan.mask] = truth["signal"]
         image = add_noise(rng, image, sigma, rician=True)

@@ -13,6 +13,7 @@ SAMPLES_RANGE = (40, 10_000)
 MAX_BOOTSTRAP = 10_000
 USUAL_BOOTSTRAP = 100
 B0_THRESHOLD = 100.0
+ATLAS_SPACE = "MNI152NLin2009cAsym"
 
 
 @dataclass(frozen=True)
@@ -82,6 +83,15 @@ class Space:
 
 
 @dataclass(frozen=True)
+class Atlas:
+    """Bundles in the space of a template."""
+
+    name: str
+    files: tuple[Path, ...]
+    space: str
+
+
+@dataclass(frozen=True)
 class Outputs:
     """What is written beside the maps."""
 
@@ -91,6 +101,8 @@ class Outputs:
     tracts: tuple[Path, ...] = ()
     max_streamlines: int = 300
     tractography: bool = False
+    atlas: Atlas | None = None
+    bundles: tuple[str, ...] = ()  # patterns of the names to keep; else all
 
 
 @dataclass(frozen=True)

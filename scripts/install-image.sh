@@ -19,8 +19,13 @@ cd /
 mkdir -p /opt/templateflow
 for template in $templates; do
     TEMPLATEFLOW_HOME=/opt/templateflow python -c \
-        'import sys, lfibids.io.inputs.anatomy as anatomy; anatomy.find_template(sys.argv[1])' "$template"
+        'import sys, lfibids.io.inputs.templates as t; t.find_template(sys.argv[1])' "$template"
 done
+# For registering an atlas to a scan that comes without a transform.
+case $templates in *MNI152NLin2009cAsym*)
+    TEMPLATEFLOW_HOME=/opt/templateflow python -c \
+        'import lfibids.io.inputs.templates as t; t.find_white_matter("MNI152NLin2009cAsym")'
+esac
 
 # Numba knows a source file by its time, of which an image keeps only whole seconds.
 find "$prefix"/lib/python3*/site-packages/lfibids -name '*.py' -exec touch -d @1700000000 {} +

@@ -10,6 +10,7 @@ from typing import Any, NoReturn
 
 from lfibids.errors import UsageError
 from lfibids.settings import (
+    ATLAS_SPACE,
     B0_THRESHOLD,
     DENOISED,
     MODEL_NAMES,
@@ -261,14 +262,34 @@ def _add_output_options(group: Any) -> None:
         nargs="+",
         default=[],
         metavar="FILE",
-        help="bundles (.tck, .trk, .trx) to infer along, or folders that pyAFQ or QSIRecon wrote",
+        help="each subject's own bundles (.tck, .trk, .trx) to profile, or folders that pyAFQ, "
+        "QSIRecon, TractSeg, scilpy or DSI Studio wrote",
+    )
+    group.add_argument(
+        "--atlas",
+        metavar="FOLDER",
+        help="bundles in a template's space to profile in every subject; hcp842 downloads DIPY's",
+    )
+    group.add_argument(
+        "--atlas-space",
+        metavar="SPACE",
+        help="the atlas's template (default: the space in its files' names, or else "
+        f"{ATLAS_SPACE})",
+    )
+    group.add_argument(
+        "--bundles",
+        nargs="+",
+        default=[],
+        metavar="PATTERN",
+        help="only the bundles of --atlas or --tracts with these names, such as 'AF_*' (default: "
+        "all)",
     )
     group.add_argument(
         "--max-streamlines",
         type=number(int, 1, 10_000),
         default=Outputs.max_streamlines,
         metavar="N",
-        help="how many streamlines of each bundle are drawn for inference (default: %(default)s)",
+        help="how many streamlines of each bundle are used (default: %(default)s)",
     )
     group.add_argument(
         "--tractography", action="store_true", help="track the whole brain deterministically"

@@ -53,8 +53,9 @@ def build_parser() -> Parser:
         type=_change,
         action="append",
         metavar="PARAMETER=AMOUNT",
-        help="make a study: subjects' tissue varies, and every second one is a patient whose fast "
-        "bundle differs by this where it crosses the slow one. May be repeated",
+        help="make a study, with an atlas in sourcedata/atlas: subjects' tissue varies, and every "
+        "second one is a patient whose fast bundle differs by this where it crosses the slow one. "
+        "May be repeated",
     )
     parser.add_argument(
         "--bval", type=path, metavar="FILE", help="b-values (default: 60 at 1000 and 60 at 3000)"
@@ -77,7 +78,7 @@ def _run(options: argparse.Namespace) -> int:
     import numpy as np
 
     from lfibids.io.outputs.dataset import describe_dataset
-    from lfibids.io.outputs.phantom import write_participants, write_phantom
+    from lfibids.io.outputs.phantom import write_atlas, write_participants, write_phantom
     from lfibids.physics.phantom import make_phantom
     from lfibids.physics.simulation import add_noise
     from lfibids.training.protocols import DEMO
@@ -111,6 +112,7 @@ def _run(options: argparse.Namespace) -> int:
             options.output_dir, f"{subject:02}", protocol, phantom, image, study=bool(groups)
         )
     if groups:
+        write_atlas(options.output_dir, list(groups), phantom.mask.shape)
         write_participants(options.output_dir, groups, rng.integers(20, 70, len(groups)))
     logging.getLogger(__name__).info("Wrote the phantom to %s", options.output_dir)
     return 0

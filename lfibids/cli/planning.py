@@ -9,10 +9,11 @@ import torch
 
 from lfibids.errors import UsageError
 from lfibids.io.formats.images import open_image
-from lfibids.io.inputs.anatomy import find_template
+from lfibids.io.inputs.atlas import open_atlas
+from lfibids.io.inputs.bundle_names import stated_entities
 from lfibids.io.inputs.plugins import read_plugin
 from lfibids.io.inputs.priors import read_prior
-from lfibids.io.inputs.scans import parse_name
+from lfibids.io.inputs.templates import find_template
 from lfibids.io.outputs.dataset import (
     describe_dataset,
     refuse_inside,
@@ -22,7 +23,7 @@ from lfibids.io.outputs.dataset import (
 from lfibids.io.outputs.summaries import other_revisions
 from lfibids.physics.models import get_model
 from lfibids.resources import available_cpus, available_memory
-from lfibids.settings import Method, Noise, Outputs, Selection, Settings, Training
+from lfibids.settings import Atlas, Method, Noise, Outputs, Selection, Settings, Training
 from lfibids.training.store import default_folder
 from lfibids.workflows.execution import Plugin
 from lfibids.workflows.participants import Run
@@ -58,16 +59,18 @@ def plan_run(options: argparse.Namespace, subjects: int, inputs: list[Path]) -> 
             tuple(options.tracts),
             options.max_streamlines,
             options.tractography,
+            _atlas(options),
+            tuple(options.bundles),
         ),
         threads,
         checked_device(options.device),
     )
     model = get_model(options.model, read_prior(options.prior), options.model_revision)
     for bundle in options.tracts:
-        if subjects > 1 and bundle.is_file() and "sub" not in parse_name(bundle.name)[0]:
+        if subjects > 1 and bundle.is_file() and "sub" not in stated_entities(bundle):
             raise UsageError(
                 f"{bundle} names no subject, and streamlines fit only one. Put sub-<label>_ in its "
-                "name, or choose its subject with --participant-label"
+                "name or its folders, or choose its subject with --participant-label"
             )
     if options.grad_dev and subjects > 1:
         raise UsageError(
@@ -109,6 +112,18 @@ def plan_run(options: argparse.Namespace, subjects: int, inputs: list[Path]) -> 
         report=not options.no_report,
         verbosity=options.verbose,
         overwrite=options.overwrite,
+    )
+
+
+def _atlas(options: argparse.Namespace) -> Atlas | None:
+    if options.atlas and options.tracts:
+        raise UsageError("--atlas and --tracts are two sources of bundles. Give one of them")
+    if options.atlas_space and not options.atlas:
+        raise UsageError("--atlas-space describes an atlas. Give --atlas too")
+    if options.bundles and not (options.atlas or options.tracts):
+        raise UsageError("--bundles chooses among the bundles of --atlas or --tracts. Give one")
+    return (
+        open_atlas(options.atlas, options.atlas_space, options.bundles) if options.atlas else None
     )
 
 

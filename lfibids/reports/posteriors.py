@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from lfibids.inference.core.batches import Arrays
 from lfibids.inference.fibers.odf import ODF_DEGREE
 from lfibids.inference.microstructure.demix import spline_basis
 from lfibids.physics.sphere import real_harmonics, unit
@@ -74,32 +73,6 @@ def voxel_figure(
         plot.set(
             xlabel=f"{name}\n({units(quantities[name])})", xlim=limits, xticks=limits, yticks=[]
         )
-    return figure
-
-
-def tract_figure(
-    central: Arrays, profiles: dict[str, Arrays], quantities: dict[str, Any]
-) -> Figure:
-    """The central streamline's posteriors in blue, under the whole bundle's profile."""
-    figure = Figure((13, 5.4))
-    grid = {"left": 0.05, "right": 0.99, "top": 0.97, "bottom": 0.09, "wspace": 0.3, "hspace": 0.3}
-    *plots, key = figure.subplots(2, len(central) // 2 + 1, gridspec_kw=grid).flat
-    for plot, (name, samples) in zip(plots, central.items(), strict=False):
-        limits, profile = quantities[name]["range"], profiles[name]
-        density = np.array(
-            [np.histogram(node[np.isfinite(node)], 40, limits)[0] for node in samples]
-        ).T
-        extent = (-0.5, len(samples) - 0.5, *limits)
-        plot.imshow(density, "Blues", origin="lower", extent=extent, aspect="auto")
-        plot.plot(profile["mean"], "k", label="the bundle's mean")
-        plot.plot(profile["hdrlow"], "k:", label="its interval")
-        plot.plot(profile["hdrhigh"], "k:")
-        plot.plot(profile["voxel"], color=_COLOURS[1], linewidth=1, label="all fibers of the voxel")
-        plot.set(xlabel="node", ylabel=f"{name} ({units(quantities[name])})")
-    for unused in (*plots[len(central) :], key):
-        unused.axis("off")
-    title = "Blue: the central\nstreamline's posterior"
-    key.legend(*plots[0].get_legend_handles_labels(), loc="center", title=title, frameon=False)
     return figure
 
 

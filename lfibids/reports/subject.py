@@ -8,6 +8,7 @@ import numpy as np
 from lfibids.errors import NothingMatchedError
 from lfibids.inference.core.flags import MEANINGS
 from lfibids.io.formats.images import open_image
+from lfibids.io.outputs.bundle_tables import FOLLOWED, read_interval
 from lfibids.io.outputs.derivatives import FitFiles
 from lfibids.io.outputs.summaries import read_summaries
 from lfibids.physics.model import MAX_FIBERS
@@ -16,8 +17,14 @@ from lfibids.reports.crossing import SIDE, Fibers, crossing_figure, find_crossin
 from lfibids.reports.page import png, units, write_page
 from lfibids.reports.posteriors import voxel_figure
 from lfibids.reports.slices import Slicer
+from lfibids.reports.tracts import overview_figure
 from lfibids.reports.verdict import concerns, knowledge, region_of, reliability
 from lfibids.reports.volumes import volumes_figure
+
+# More bundles than this get one small overview, which keeps the page to a few megabytes.
+_MOST_IN_FULL = 6
+_FULL_SHADE = 0.8  # the intra-neurite fraction that is drawn white
+_FOLLOWED_COLOUR, _ASTRAY_COLOUR = np.array([0.0, 0.55, 1.0]), np.array([1.0, 0.45, 0.0])
 
 
 def write_report(output: Path, subject: str) -> Path:
@@ -54,10 +61,7 @@ def _section(files: FitFiles, summary: dict[str, Any]) -> dict[str, Any]:
         "examples": [],
         "crossing": None,
         "volumes": None,
-        "tracts": {
-            name: files.tract(name, "profile.png").read_bytes()
-            for name in files.bundles("profile.png")
-        },
+        "bundles": _bundles(slicer, maps, shade, quantities),
     }
     if "gain" in summary.get("Volumes", {}):
         section["volumes"] = png(
@@ -98,6 +102,28 @@ class _Maps:
 
     def axes(self, name: str) -> np.ndarray:
         return self.read(name).reshape(*self.mask.shape, MAX_FIBERS, 3)
+
+
+def _bundles(
+    slicer: Slicer, maps: _Maps, shade: np.ndarray, quantities: dict[str, Any]
+) -> dict[str, Any]:
+    """Where the bundles lie, and their profiles: in full for a few, and else in one overview."""
+    files = maps.files
+    names, drawn = files.bundles("profile.tsv"), files.bundles("profile.png")
+    section: dict[str, Any] = {"where": None, "overview": None, "figures": {}}
+    if files.path(FOLLOWED).exists():
+        followed = next(open_image(files.path(FOLLOWED)).read())[..., None]
+        grey = np.nan_to_num(shade)[..., None] / _FULL_SHADE
+        colour = followed * _FOLLOWED_COLOUR + (1 - followed) * _ASTRAY_COLOUR
+        image = np.where(np.isfinite(followed), 0.45 * grey + 0.55 * colour, grey)
+        label = "The bundles' voxels: blue where a fiber follows them, and orange where none does"
+        section["where"] = slicer.view(image, label)
+    if 0 < len(drawn) <= _MOST_IN_FULL:
+        section["figures"] = {name: files.tract(name, "profile.png").read_bytes() for name in drawn}
+    elif names:
+        profiles = {name: read_interval(files, name, "awf") for name in names}
+        section["overview"] = png(overview_figure(profiles, quantities["awf"]["range"]))
+    return section
 
 
 def _anatomy(slicer: Slicer, maps: _Maps, fibers: Fibers, whole: str) -> list[dict[str, Any]]:

@@ -2,6 +2,10 @@
 
 from typing import Any
 
+import numpy as np
+
+from lfibids.io.outputs.bundle_tables import BundleFit
+
 WHITE_MATTER = "white-matter voxels"
 _MOST_FLAGGED = 0.1
 _LEAST_SNR = 10
@@ -10,6 +14,10 @@ _LEAST_FOUND = 0.4  # of simulated two-fiber crossings
 # Among one, two and three fibers, a guess is right a third of the time. This is little better.
 _LEAST_RIGHT = 0.4
 _COMMON = 0.05  # the share of the voxels from which a count's faults matter
+# One of two fibers lies within 35° of any axis in a third of voxels. A well-registered atlas is
+# followed at about three quarters of its points in a real head.
+_CHANCE_FOLLOWED, _LEAST_FOLLOWED = 0.35, 0.6
+_MOSTLY_INSIDE = 0.5
 _SHORT_OF_LEVEL = 0.1
 _AT_THE_EDGE = 0.08  # of a prior's range
 
@@ -21,7 +29,32 @@ def region_of(summary: dict[str, Any]) -> dict[str, Any]:
 
 def concerns(summary: dict[str, Any]) -> list[str]:
     """The run's warnings, and whatever in its figures should worry a reader."""
-    return [*summary["Warnings"], *_of_the_data(summary), *_of_the_simulations(summary)]
+    of_the_scan = [*summary["Warnings"], *_of_the_data(summary), *_of_the_simulations(summary)]
+    return of_the_scan + bundle_concerns(summary["Bundles"])
+
+
+def bundle_concerns(fits: list[BundleFit]) -> list[str]:
+    """Which bundles were skipped, are cut off, or do not lie along the scan's fibers."""
+    used = [fit for fit in fits if np.isfinite(fit.followed)]
+    kinds = {
+        "Skipped, as empty, unreadable or outside the scan": [x for x in fits if x not in used],
+        "Mostly outside the scan, and used only where they are inside": [
+            fit for fit in used if fit.inside < _MOSTLY_INSIDE
+        ],
+    }
+    found = []
+    if used and (median := np.median([fit.followed for fit in used])) < _LEAST_FOLLOWED:
+        found.append(
+            f"THE BUNDLES FIT BADLY. A fiber follows only {median:.0%} of the median bundle. Check "
+            "that they are registered to this scan, and check its gradient table"
+        )
+    else:
+        kinds["Followed by a fiber no more than chance would have it"] = [
+            fit for fit in used if fit.followed < _CHANCE_FOLLOWED
+        ]
+    return found + [
+        f"{kind}: {', '.join(fit.bundle for fit in own)}" for kind, own in kinds.items() if own
+    ]
 
 
 def reliability(summary: dict[str, Any]) -> list[dict[str, Any]]:

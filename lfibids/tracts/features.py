@@ -1,133 +1,182 @@
-"""What a comparison of groups needs of one subject's bundle: its signal, not its posterior means.
+"""What a comparison of people needs of one person's bundle: its signal, not its posterior means.
 
 Posterior means shrink a change, spread it over what the data cannot tell apart, and move with the
-noise level. So each point's signal is reduced to a few linear features: its spherical mean, the
-anisotropy along the bundle, and the anisotropy along whatever crosses it. The same reduction of the
-model's slopes gives the features' response to each possible change.
+noise level. So the signal of every usable voxel along the bundle is reduced to linear features,
+whether or not a fiber was found there: disease hides fibers. The same reduction of the signal's
+slopes gives the features' *response* to each possible change, in the tissue or in the anatomy.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from lfibids.inference.core.basis import Basis, prior_basis
-from lfibids.inference.core.batches import Arrays, map_batches, take
+from lfibids.inference.core.basis import prior_basis
+from lfibids.inference.core.batches import BATCH, Arrays, take
+from lfibids.inference.core.flags import UNUSABLE
 from lfibids.inference.stages import Stages
 from lfibids.physics.model import MAX_FIBERS
 from lfibids.physics.models import get_model
-from lfibids.physics.protocol import Protocol
 from lfibids.physics.rician import amplitude_from_mean
-from lfibids.physics.series import evaluate_series
 from lfibids.physics.sphere import unit
 from lfibids.tracts.geometry import NODES
+from lfibids.tracts.partial_volume import ANATOMY, PartialVolume
+from lfibids.tracts.points import MAX_ANGLE, BundlePoints, nearest_fiber, row_volume
+from lfibids.tracts.reduction import Reduction
 from lfibids.training.response import sample_slopes
 
 BLOCK = 5  # nodes
 BLOCKS = NODES // BLOCK
-_RIDGE = 0.01  # of S0. It is the same for everyone, so that no feature follows the noise level.
-_CROSSED = 0.3  # the share of nearby points with a second fiber, from which a block is a crossing
-_SLOPES_A_BLOCK = 16
+# Where this share of the nearby points has a second fiber, each voxel's own can be believed.
+_CROSSING = 0.3
+# The tissue's slopes are taken in this many voxels of a block. A study averages them over people.
+_SLOPES_A_BLOCK = 6
+# Two axes that are closer than 30° could not be told apart, and the second is set at right angles.
+_COLLINEAR = np.cos(np.radians(30))
+# Where nothing crosses, this little weight against the bundle's own axis picks one across it.
+_TIE_BREAK = 0.01
+# The arrays that a voxel's signal and its fitted floor come from.
+_FITTED = (
+    *("signal", "reference", "sigma", "noise", "noise_flags"),
+    *("directions", "mean_scores", "curve_scores", "fan_axes", "fan_scores"),
+)
 
 
 class BundleFeatures(NamedTuple):
-    """Means over each block of nodes; NaN where a block has no point."""
+    """Means over each block of nodes; NaN where a block has nothing to give them."""
 
     features: np.ndarray  # (block, feature)
     responses: np.ndarray  # (block, change, feature) for a unit of each change
     changes: np.ndarray  # their names
-    crossing: np.ndarray  # (block,) the share of the points that have a second fiber
+    crossing: np.ndarray  # (block,) the share of the points that have a fiber across the bundle
 
 
-def bundle_features(
-    stages: Stages, points: Arrays, fiber: np.ndarray, node: np.ndarray, threads: int = 1
-) -> BundleFeatures:
-    """`points` are fitted as far as `demix`. `fiber` is the one of each that follows the bundle."""
-    protocol, block = stages.protocol, node // BLOCK
-    # The latest model's basis serves every model, so that the features mean the same in all fits.
-    latest = get_model("smwatson", stages.model.prior, relaxes=protocol.relaxes)
-    basis = stages.networks.basis if stages.model == latest else prior_basis(latest, protocol)
-    reduce, crossed = _Reduction(protocol, basis), points["count"] > 1
-    points = points | {"axes": _axes(points, fiber, block), "fiber": fiber, "block": block}
+class _Cells(NamedTuple):
+    """A cell is all of one block's points in one voxel."""
 
-    def features(batch: Arrays) -> Arrays:
-        signal = stages.normalised(batch)[:, protocol.weighted]
+    voxel: np.ndarray
+    block: np.ndarray
+    points: np.ndarray  # how many
+    tangent: np.ndarray  # (cell, 3) their mean axis
+
+
+class FeatureMaker:
+    """Makes the features of any bundle in one scan, whose `voxels` are fitted as far as `demix`."""
+
+    def __init__(
+        self, stages: Stages, voxels: Arrays, mask: np.ndarray, affine: np.ndarray
+    ) -> None:
+        protocol = stages.protocol
+        self.rows = row_volume(mask, voxels["noise_flags"] & UNUSABLE == 0)
+        self._stages, self._voxels = stages, voxels
+        # The latest model's basis serves every model, so that features mean the same in all fits.
+        latest = get_model("smwatson", stages.model.prior, relaxes=protocol.relaxes)
+        basis = stages.networks.basis if stages.model == latest else prior_basis(latest, protocol)
+        self._reduce = Reduction(protocol, basis)
+        self._anatomy = PartialVolume(latest, protocol, voxels, mask, self.rows, affine)
+
+    def __call__(self, points: BundlePoints) -> BundleFeatures:
+        cells = _cells(points)
+        fiber, angle = nearest_fiber(self._voxels, cells.voxel, cells.tangent)
+        followed = angle <= MAX_ANGLE
+        axes, crossed = _axes(self._voxels, cells, np.where(followed, fiber, -1))
+
+        reduced = []  # (cell, 1 + change of anatomy, feature)
+        for start in range(0, len(axes), BATCH):
+            voxel = cells.voxel[start : start + BATCH]
+            signals = [self._signal(voxel)[:, None], self._anatomy.slopes(voxel)]
+            reduced.append(
+                self._reduce(axes[start : start + BATCH], np.concatenate(signals, axis=1))
+            )
+        means = _block_means(np.concatenate(reduced), cells.block, cells.points)
+        names = [f"anatomy_{name}" for name in ANATOMY]
+        responses = dict(zip(names, means[:, 1:].swapaxes(0, 1), strict=True))
+        if followed.any():
+            responses = self._tissue_responses(cells, axes, fiber, followed) | responses
+        return BundleFeatures(
+            means[:, 0],
+            np.stack(list(responses.values()), axis=1),
+            np.array(list(responses)),
+            _block_means(crossed, cells.block, cells.points),
+        )
+
+    def _signal(self, voxel: np.ndarray) -> np.ndarray:
+        """(voxel, weighted volume) S/S0, without the Rician floor."""
+        stages = self._stages
+        fitted = take({name: x for name, x in self._voxels.items() if name in _FITTED}, voxel)
+        signal = stages.normalised(fitted)[:, stages.protocol.weighted]
         if stages.rician:
-            # The noise floor is taken from the fit: a single value would not show how near it is.
-            fitted, noise = stages.design.refine.predict(batch), batch["noise"][:, None]
-            signal -= fitted - noise * amplitude_from_mean(fitted / noise)
-        return {"features": reduce(batch["axes"], signal[:, None])[:, 0]}
+            # The floor is taken from the fit: a single value would not show how near to it it is.
+            mean = stages.design.refine.predict(fitted)
+            sigma = np.clip(fitted["sigma"] / fitted["reference"], 1e-4, fitted["noise"])[:, None]
+            signal -= mean - sigma * amplitude_from_mean(mean / sigma)
+        return signal
 
-    found = map_batches(features, points, threads=threads)["features"]
-    spans = (np.flatnonzero(block == b) for b in range(BLOCKS))
-    few = take(
-        points, np.concatenate([rows[:: 1 + len(rows) // _SLOPES_A_BLOCK] for rows in spans])
-    )
-    slopes = sample_slopes(stages, few, few["fiber"])
-    responses = reduce(few["axes"], np.stack(list(slopes.values()), 1)[..., protocol.weighted])
-    changes = np.array(list(slopes))
-    return BundleFeatures(
-        _by_block(found, block),
-        _by_block(responses, few["block"]),
-        changes,
-        _by_block(crossed, block),
-    )
-
-
-class _Reduction:
-    """Least squares on the basis's leading functions, about two axes."""
-
-    def __init__(self, protocol: Protocol, basis: Basis) -> None:
-        means, curves = (4, 4) if protocol.ordinary else (8, 6)
-        weighted, shells = protocol.weighted, protocol.shells
-        self._isotropic = basis.at(basis.radial[0, :means], protocol.encoding.take(weighted))
-        zonal = np.insert(basis.at(basis.curves[:curves], shells), 0, 0, axis=1)
-        fan = basis.at(basis.fans[:1], shells)
-        series = np.zeros(
-            (curves + 1, zonal.shape[1] + fan.shape[1], len(shells.bvals)), np.float32
+    def _tissue_responses(
+        self, cells: _Cells, axes: np.ndarray, fiber: np.ndarray, followed: np.ndarray
+    ) -> Arrays:
+        """(block, feature) for each change, from a few of the cells that a fiber follows."""
+        chosen = np.concatenate(
+            [
+                _spread_over(np.flatnonzero(followed & (cells.block == block)), cells.points)
+                for block in np.unique(cells.block[followed])
+            ]
         )
-        series[:-1, : zonal.shape[1]], series[-1:, zonal.shape[1] :] = zonal, fan
-        self._series = series.swapaxes(1, 2)
-        self._volumes = protocol.bvecs[weighted], protocol.shell[weighted]
-
-    def __call__(self, axes: np.ndarray, signals: np.ndarray) -> np.ndarray:
-        """(point, signal, feature) from `axes` (point, 2, 3) and (point, signal, volume)."""
-        size, each = len(axes), len(self._series)
-        # Each fan is taken in the plane of the two axes, where it could pass for the other bundle.
-        fans = unit(np.cross(np.cross(axes, axes[:, ::-1]), axes))
-        along, towards = (np.repeat(x.reshape(-1, 1, 3), each, axis=0) for x in (axes, fans))
-        series = np.tile(self._series[:, None], (2 * size, 1, 1, 1))
-        fibers = evaluate_series(series, along, *self._volumes, towards, 2).reshape(
-            size, 2 * each, -1
-        )
-        design = np.concatenate([np.repeat(self._isotropic[None], size, 0), fibers], 1)
-        design = design.astype(float)
-        gram = design @ design.swapaxes(1, 2) + _RIDGE**2 * np.eye(design.shape[1])
-        return np.linalg.solve(gram, design @ signals.swapaxes(1, 2)).swapaxes(1, 2)
+        slopes = sample_slopes(self._stages, take(self._voxels, cells.voxel[chosen]), fiber[chosen])
+        signals = np.stack(list(slopes.values()), axis=1)[..., self._stages.protocol.weighted]
+        reduced = self._reduce(axes[chosen], signals)
+        means = _block_means(reduced, cells.block[chosen], np.ones(len(chosen)))
+        return dict(zip(slopes, means.swapaxes(0, 1), strict=True))
 
 
-def _axes(points: Arrays, fiber: np.ndarray, block: np.ndarray) -> np.ndarray:
-    """(point, 2, 3) the bundle's axis and the crossing one's.
+def _cells(points: BundlePoints) -> _Cells:
+    keys = points.voxel.astype(np.int64) * BLOCKS + points.node // BLOCK
+    keys, first, cell, sizes = np.unique(
+        keys, return_index=True, return_inverse=True, return_counts=True
+    )
+    # A tangent has no sign, so each is turned towards its cell's first before they are summed.
+    agrees = (points.tangent * points.tangent[first][cell]).sum(1) >= 0
+    turned = np.where(agrees[:, None], points.tangent, -points.tangent)
+    tangent = np.column_stack([np.bincount(cell, component) for component in turned.T])
+    return _Cells(keys // BLOCKS, keys % BLOCKS, sizes, unit(tangent).astype(np.float32))
 
-    A point that has no second fiber takes its neighbours'. Whether a weak one is found depends on
-    the noise, and must not show in the features.
+
+def _axes(voxels: Arrays, cells: _Cells, fiber: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """(cell, 2, 3) the bundle's axis and the crossing one's, and which cells have such a fiber.
+
+    `fiber` is the one that follows the bundle, or -1, where the tangent stands for it. A cell with
+    no crossing fiber takes its neighbours'. Whether a weak one is found depends on the noise, and
+    must not show in the features.
     """
-    rows, places = np.arange(len(fiber)), np.arange(MAX_FIBERS)
-    others = (places < points["count"][:, None]) & (places != fiber[:, None])
-    strongest = np.where(others, points["curve_scores"][..., 0], -np.inf).argmax(1)
-    own, other = points["directions"][rows, fiber], points["directions"][rows, strongest]
-    crossed, second = others.any(1), np.empty_like(own)
-    for b in np.unique(block):
-        near, here = np.abs(block - b) <= 1, block == b
-        seen, along = other[near & crossed], own[near]
-        usual = np.linalg.eigh(seen.T @ seen - 0.01 * along.T @ along / len(along))[1][:, -1]
-        kept = crossed[here] & (crossed[near].mean() > _CROSSED)
-        second[here] = np.where(kept[:, None], other[here], usual)
-    # Two axes that nearly coincide could not be told apart.
-    cosine = (own * second).sum(1, keepdims=True)
-    return np.stack([own, np.where(np.abs(cosine) > 0.87, unit(second - cosine * own), second)], 1)
+    each, places = np.arange(len(fiber)), np.arange(MAX_FIBERS)
+    directions = voxels["directions"][cells.voxel]
+    along = np.where(fiber[:, None] >= 0, directions[each, fiber], cells.tangent)
+    is_other = (places < voxels["count"][cells.voxel, None]) & (places != fiber[:, None])
+    strength = np.where(is_other, voxels["curve_scores"][cells.voxel, :, 0], -np.inf)
+    across = directions[each, strength.argmax(1)]
+    crossed = is_other.any(1)
+
+    second = np.empty_like(along)
+    for block in np.unique(cells.block):
+        here = cells.block == block
+        near = np.abs(cells.block - block) <= 1
+        scatter = across[near & crossed].T @ across[near & crossed]
+        scatter -= _TIE_BREAK * along[near].T @ along[near] / near.sum()
+        usual = np.linalg.eigh(scatter).eigenvectors[:, -1]
+        is_crossing = np.average(crossed[near], weights=cells.points[near]) > _CROSSING
+        second[here] = np.where((crossed[here] & is_crossing)[:, None], across[here], usual)
+    cosine = (along * second).sum(1, keepdims=True)
+    second = np.where(np.abs(cosine) > _COLLINEAR, unit(second - cosine * along), second)
+    return np.stack([along, second], axis=1), crossed
 
 
-def _by_block(values: np.ndarray, block: np.ndarray) -> np.ndarray:
-    members = block == np.arange(BLOCKS)[:, None]
+def _spread_over(cells: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """A systematic sample of `cells`, in proportion to their numbers of `points`."""
+    totals = points[cells].cumsum()
+    stops = (np.arange(_SLOPES_A_BLOCK) + 0.5) / _SLOPES_A_BLOCK * totals[-1]
+    return cells[np.searchsorted(totals, stops)]
+
+
+def _block_means(values: np.ndarray, block: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    members = (block == np.arange(BLOCKS)[:, None]) * weights
     with np.errstate(invalid="ignore"):
         return np.tensordot(members / members.sum(1, keepdims=True), values, 1).astype(np.float32)

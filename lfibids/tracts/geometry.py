@@ -10,7 +10,11 @@ NODES = 100
 
 def align(streamlines: Sequence[np.ndarray]) -> np.ndarray:
     """(streamline, node, 3): equally spaced, and rising along the bundle's main RAS axis."""
-    curves = np.array([_resampled(line) for line in streamlines])
+    from dipy.tracking.streamlinespeed import set_number_of_points  # slow to import
+
+    curves = np.array(
+        set_number_of_points([np.array(x, float) for x in streamlines], nb_points=NODES)
+    )
     reference = curves[np.linalg.norm(np.diff(curves, axis=1), axis=2).sum(1).argmax()].copy()
     for _ in range(3):
         forward, back = (((c - reference) ** 2).sum((1, 2)) for c in (curves, curves[:, ::-1]))
@@ -27,9 +31,3 @@ def most_central(curves: np.ndarray) -> int:
     weight = np.divide(1, distance, where=distance > 1e-9, out=np.zeros_like(distance))
     pull = weight @ flat - weight.sum(1, keepdims=True) * flat
     return int(np.linalg.norm(pull, axis=1).argmin())
-
-
-def _resampled(line: np.ndarray) -> np.ndarray:
-    travelled = np.r_[0, np.linalg.norm(np.diff(line, axis=0), axis=1).cumsum()]
-    stops = np.linspace(0, travelled[-1], NODES)
-    return np.column_stack([np.interp(stops, travelled, axis) for axis in line.T])

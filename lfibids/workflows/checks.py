@@ -8,16 +8,11 @@ from pathlib import Path
 import numpy as np
 
 from lfibids.errors import DataError, NothingMatchedError
-from lfibids.io.formats.images import Grid, read_mask, read_sigma
+from lfibids.io.formats.images import open_image, read_mask, read_sigma
 from lfibids.io.formats.text import blaming
+from lfibids.io.formats.transforms import count_parameters
 from lfibids.io.inputs.acquisition import open_acquisition, unfit_alone
-from lfibids.io.inputs.anatomy import (
-    find_tissues,
-    find_transform,
-    read_tissues,
-    warp_memory,
-)
-from lfibids.io.inputs.bundles import find_bundles, read_bundles
+from lfibids.io.inputs.anatomy import find_tissues, find_transform, given_transform, read_tissues
 from lfibids.io.inputs.encodings import unstated_shape
 from lfibids.io.inputs.grad_dev import open_grad_dev
 from lfibids.io.inputs.merging import merge_runs
@@ -25,12 +20,12 @@ from lfibids.io.inputs.priors import read_prior
 from lfibids.io.inputs.scans import Scan
 from lfibids.physics.models import get_model
 from lfibids.settings import Outputs, Settings
-from lfibids.tracts.geometry import align
-from lfibids.tracts.profiles import check_inside
 from lfibids.training.store import check_reach
 
 logger = logging.getLogger(__name__)
 
+# As measured, with a margin.
+_BYTES_A_DISPLACEMENT, _BYTES_A_TEMPLATE_VOXEL, _BYTES_TO_REGISTER = 64, 160, 400 * 2**20
 _RAW = (
     "The input is raw: motion and eddy currents were not corrected, and they bias every map. "
     "Preprocess it, for instance with QSIPrep"
@@ -79,7 +74,8 @@ def check_scan(scan: Scan, settings: Settings, *, read_through: bool) -> int:
     cells = int(np.prod(grid.shape))
     mask = read_mask(scan.mask, grid, []) if scan.mask else np.ones(grid.shape, bool)
     voxels = int(mask.sum()) if scan.mask else cells // 3
-    _check_findings(scan, settings.outputs, grid, mask)
+    if settings.outputs.tractography and (tissues := find_tissues(scan)):
+        read_tissues(tissues, grid)
     if isinstance(settings.noise.sigma, Path):
         read_sigma(settings.noise.sigma, grid)
     if scan.grad_dev:
@@ -91,16 +87,21 @@ def check_scan(scan: Scan, settings: Settings, *, read_through: bool) -> int:
     each = 4 * len(protocol) + 2600 + 924 * outputs.save_odf
     each += 6 * settings.method.samples * outputs.save_samples
     denoising = 40 * len(protocol) * min(cells, 3 * voxels) * (settings.noise.denoise == "mppca")
-    warping = max((warp_memory(find_transform(scan, x.name), x) for x in outputs.spaces), default=0)
+    warping = _warping_memory(scan, outputs)
     largest = max(voxels * each + warping, denoising)
     return (700 + 100 * settings.threads) * 2**20 + largest + 30 * cells
 
 
-def _check_findings(scan: Scan, outputs: Outputs, grid: Grid, mask: np.ndarray) -> None:
-    if outputs.tractography and (tissues := find_tissues(scan)):
-        read_tissues(tissues, grid)
-    if outputs.tracts:
-        bundles = read_bundles(find_bundles(outputs.tracts, scan), outputs.max_streamlines)
-        for source, lines in bundles.values():
-            with blaming(source):
-                check_inside(align(lines), mask, grid.affine)
+def _warping_memory(scan: Scan, outputs: Outputs) -> int:
+    """The bytes that the largest use of a template takes, from the files' headers."""
+    sizes = [0]
+    for space in outputs.spaces:
+        cells = int(np.prod(open_image(space.template).grid.shape))
+        parameters = count_parameters(find_transform(scan, space.name))
+        sizes.append(_BYTES_A_DISPLACEMENT * parameters + _BYTES_A_TEMPLATE_VOXEL * cells)
+    if outputs.atlas:
+        transform = given_transform(scan, outputs.atlas.space)
+        sizes.append(
+            _BYTES_A_DISPLACEMENT * count_parameters(transform) if transform else _BYTES_TO_REGISTER
+        )
+    return max(sizes)

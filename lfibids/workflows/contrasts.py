@@ -149,7 +149,7 @@ def _require_features(fitted: dict[str, list[FitFiles]], model: str) -> None:
     if not any(files.bundles(FEATURES) for scans in fitted.values() for files in scans):
         raise MissingInputError(
             "a contrast needs the bundles' features, which lfibids writes since 0.2, and no fit "
-            f"of {model} has any. Run the participant level again with --tracts; "
+            f"of {model} has any. Run the participant level again with --tracts or --atlas; "
             "--model-revision 1 keeps the maps of 0.1.0"
         )
 

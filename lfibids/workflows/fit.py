@@ -9,8 +9,9 @@ from nipype.interfaces.utility import IdentityInterface, Merge
 from nipype.pipeline.engine import Node
 from niworkflows.engine.workflows import LiterateWorkflow
 
+from lfibids.interfaces.bundles import ProfileTracts
 from lfibids.interfaces.derivatives import WriteDerivatives
-from lfibids.interfaces.findings import ProfileTracts, ResampleToTemplates, Summarise, Track
+from lfibids.interfaces.findings import ResampleToTemplates, Summarise, Track
 from lfibids.io.inputs.scans import Scan
 from lfibids.settings import Settings
 from lfibids.workflows.methods import (
@@ -64,7 +65,7 @@ def init_fit_wf(scan: Scan, output_dir: Path, settings: Settings, *, name: str =
     wanted = {
         "summarise": (Summarise, True),
         "track": (Track, outputs.tractography),
-        "profile": (ProfileTracts, outputs.tracts),
+        "profile": (ProfileTracts, outputs.tracts or outputs.atlas),
         "resample": (ResampleToTemplates, outputs.spaces),
     }
     findings = [node(step(**where), label, settings) for label, (step, on) in wanted.items() if on]

@@ -5,6 +5,7 @@ from typing import Any
 
 from lfibids.inference.fibers.bootstrap import ROUNDS
 from lfibids.inference.stages import replicates_of
+from lfibids.io.inputs.atlas import HCP842
 from lfibids.io.inputs.scans import Scan
 from lfibids.physics.models import get_model
 from lfibids.settings import Noise, Outputs, Settings
@@ -21,6 +22,8 @@ _REFERENCES = {
     "diffusion MRI data. Frontiers in Neuroinformatics, 2014. doi:10.3389/fninf.2014.00008",
     "Ciric et al., 2022": "Ciric R, et al. TemplateFlow: FAIR-sharing of multi-scale, "
     "multi-species brain models. Nature Methods, 2022. doi:10.1038/s41592-022-01681-2",
+    "Yeh et al., 2018": "Yeh F-C, et al. Population-averaged atlas of the macroscale human "
+    "structural connectome and its network topology. NeuroImage 178, 2018.",
     "Veraart et al., 2016": "Veraart J, et al. Denoising of diffusion MRI using random matrix "
     "theory. NeuroImage, 2016. doi:10.1016/j.neuroimage.2016.08.016",
 }
@@ -91,10 +94,17 @@ def describe_findings(outputs: Outputs) -> str:
     text = ""
     if outputs.tractography:
         text += "Streamlines were tracked with EuDX in DIPY (Garyfallidis et al., 2014). "
-    if outputs.tracts:
+    if atlas := outputs.atlas:
+        source = " (Yeh et al., 2018)" if atlas.name == HCP842 else ""
         text += (
-            "Along each bundle the signal was interpolated at 100 nodes and fitted again, and the "
-            "fiber closest to the streamline's tangent was kept. "
+            f"The bundles of the atlas {atlas.name}{source} were taken from {atlas.space} into "
+            "each scan with the dataset's own transform or, where it had none, by registering "
+            "white matter with DIPY's affine and SyN methods (Garyfallidis et al., 2014). "
+        )
+    if outputs.tracts or outputs.atlas:
+        text += (
+            "Each streamline was resampled to 100 nodes, and each node took the fiber of its voxel "
+            "that was closest to its tangent. "
         )
     if names := " and ".join(dict.fromkeys(space.name for space in outputs.spaces)):
         text += (

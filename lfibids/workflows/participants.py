@@ -22,6 +22,7 @@ from lfibids.io.outputs.summaries import fitted_subjects
 from lfibids.locking import locked
 from lfibids.logs import start_logging
 from lfibids.settings import Settings
+from lfibids.workflows.bundle_checks import check_bundles
 from lfibids.workflows.checks import check_scan, prepare_scans
 from lfibids.workflows.fit import init_fit_wf
 from lfibids.workflows.methods import methods_text
@@ -87,6 +88,7 @@ def _checked(
                 continue
             thorough = len(scans) > 1 or run.plugin is not None
             memory = max(check_scan(scan, run.settings, read_through=thorough) for scan in scans)
+            check_bundles(scans, run.settings.outputs)
             for scan in () if run.overwrite else scans:
                 refuse_to_replace(run.output, scan, run.settings.training.model)
             if memory > run.memory and not run.plugin:

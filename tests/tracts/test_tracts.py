@@ -11,7 +11,6 @@ from scipy.ndimage import map_coordinates
 from scipy.spatial.transform import Rotation
 from trx import trx_file_memmap
 
-from lfibids.errors import DataError
 from lfibids.io.formats.bids_tables import read_tsv
 from lfibids.io.formats.streamlines import write_tck
 from lfibids.io.inputs.bundles import find_bundles, read_bundles
@@ -156,14 +155,15 @@ def test_every_format_gives_the_same_streamlines(phantom, tmp_path):
     trx = trx_file_memmap.TrxFile.from_tractogram(tractogram, like)
     trx.groups = {"Left Arcuate": np.arange(len(tractogram), dtype="u4")}
     trx_file_memmap.save(trx, str(tmp_path / "c.trx"))
-    bundles = read_bundles(sorted(tmp_path.iterdir()), 100)
+    bundles = read_bundles(sorted(tmp_path.iterdir()), 100).bundles
     assert list(bundles) == ["a", "b", "LeftArcuate"]
     for _, lines in bundles.values():
         np.testing.assert_allclose(lines, lines_of(source), atol=1e-4)
     for path in list(tmp_path.iterdir()):
         path.write_bytes(path.read_bytes()[:1500])
-        with pytest.raises(DataError, match=path.name):
-            read_bundles([path], 100)
+        found = read_bundles([path], 100)
+        assert not found.bundles
+        assert f"{path.name} is damaged" in found.skipped[path.name[0]]
 
 
 def test_bundles_that_share_a_trk_file_are_not_pooled(tmp_path):
@@ -171,7 +171,7 @@ def test_bundles_that_share_a_trk_file_are_not_pooled(tmp_path):
     numbers = {"bundle": np.array([[1], [2], [1]])}
     tractogram = nib.streamlines.Tractogram(lines, numbers, affine_to_rasmm=np.eye(4))
     nib.streamlines.save(tractogram, tmp_path / "all.trk")
-    found = read_bundles([tmp_path / "all.trk"], 9)
+    found = read_bundles([tmp_path / "all.trk"], 9).bundles
     ends = {name: [line[1, 2] for line in own] for name, (_, own) in found.items()}
     assert ends == {"all1": [1, 3], "all2": [2]}
 

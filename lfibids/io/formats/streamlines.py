@@ -26,6 +26,18 @@ def write_tck(path: Path, streamlines: Sequence[np.ndarray]) -> None:
         )
 
 
+def write_trk(path: Path, grid: Grid, streamlines: Sequence[np.ndarray]) -> None:
+    header = {
+        "voxel_to_rasmm": grid.affine,
+        "voxel_sizes": nib.affines.voxel_sizes(grid.affine),
+        "dimensions": grid.shape,
+        "voxel_order": "".join(nib.aff2axcodes(grid.affine)),
+    }
+    tractogram = nib.streamlines.Tractogram(streamlines, affine_to_rasmm=np.eye(4))
+    with atomically(path) as partial:
+        nib.streamlines.save(tractogram, partial, header=header)
+
+
 def write_trx(
     path: Path, grid: Grid, curves: np.ndarray, points: Mapping[str, np.ndarray], central: int
 ) -> None:

@@ -29,6 +29,10 @@ _OUR_ENDINGS = (
         "_volumes.json",
         "_features.npz",
         "_dwiref.nii.gz",
+        "_bundles.tsv",
+        "_bundles.json",
+        "_followed.nii.gz",
+        "_xfm.h5",
     ),
 )
 
@@ -63,6 +67,9 @@ class FitFiles:
     @property
     def fixels(self) -> Path:
         return self.path("fixels")
+
+    def transform(self, template: str) -> Path:
+        return self.path(f"from-dwi_to-{template}_mode-image_xfm.h5")
 
     def tract(self, bundle: str, ending: str) -> Path:
         return self.path(f"bundle-{bundle}_{ending}")

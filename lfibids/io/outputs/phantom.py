@@ -10,10 +10,13 @@ from lfibids.io.formats.bids_tables import write_tsv
 from lfibids.io.formats.gradients import frame_to_scanner
 from lfibids.io.formats.images import Grid
 from lfibids.io.formats.nifti_writer import NiftiWriter
-from lfibids.io.formats.streamlines import write_tck
+from lfibids.io.formats.streamlines import write_tck, write_trk
 from lfibids.io.formats.text import write_json
+from lfibids.io.formats.transforms import write_warp
 from lfibids.physics.phantom import BUNDLES, Phantom, bundle_streamlines
 from lfibids.physics.protocol import Protocol
+
+_SPACE = "Phantom"
 
 
 def write_phantom(
@@ -30,7 +33,7 @@ def write_phantom(
     In a `study`, each subject's truth and bundles have their own folder there.
     """
     shape = phantom.mask.shape
-    grid = Grid(shape, from_matvec(2 * np.eye(3), 1 - np.array(shape)))
+    grid = _grid(shape)
     writer = NiftiWriter(grid, phantom.mask)
     prefix = root / f"sub-{subject}" / "dwi" / f"sub-{subject}"
     everywhere = NiftiWriter(grid, np.ones(shape, bool))
@@ -54,6 +57,32 @@ def write_phantom(
         lines = bundle_streamlines(bundle, shape[0], shape[2])
         stem = f"sub-{subject}_bundle-{name}_streamlines" if study else name
         write_tck(truth / f"{stem}.tck", [apply_affine(grid.affine, line) for line in lines])
+
+
+def write_atlas(root: Path, subjects: list[str], shape: tuple[int, ...]) -> None:
+    """The bundles as an atlas under sourcedata/atlas, with each subject's transform to it.
+
+    All phantoms lie alike, so the transforms move nothing.
+    """
+    grid = _grid(shape)
+    for name, bundle in BUNDLES.items():
+        lines = [
+            apply_affine(grid.affine, x) for x in bundle_streamlines(bundle, shape[0], shape[2])
+        ]
+        write_trk(root / "sourcedata" / "atlas" / f"space-{_SPACE}_bundle-{name}.trk", grid, lines)
+    # A box of five nodes a side, around the whole grid.
+    box = from_matvec(np.eye(3) * max(shape), np.full(3, -2 * max(shape)))
+    unmoved = apply_affine(box, np.moveaxis(np.indices((5, 5, 5)), 0, -1))
+    for subject in subjects:
+        name = f"sub-{subject}_from-dwi_to-{_SPACE}_mode-image_xfm.h5"
+        write_warp(root / f"sub-{subject}" / "anat" / name, unmoved, box)
+    ignored = root / ".bidsignore"
+    write_text(ignored, ignored.read_text(encoding="utf-8") + "*_xfm.h5\n")
+
+
+def _grid(shape: tuple[int, ...]) -> Grid:
+    x, y, z = shape
+    return Grid((x, y, z), from_matvec(2 * np.eye(3), 1 - np.array(shape)))
 
 
 def write_participants(root: Path, groups: dict[str, str], ages: np.ndarray) -> None:

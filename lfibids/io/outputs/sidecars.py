@@ -16,9 +16,10 @@ from lfibids.settings import USUAL_BOOTSTRAP, Settings
 from lfibids.training.archive import Trained
 from lfibids.version import __version__
 
-FORMAT_VERSION = 2
-# Format 2 only adds to format 1, whose fits are all of revision 1.
-KNOWN_FORMATS = (1, 2)
+FORMAT_VERSION = 3
+# Each format only adds to the one before. The fits of format 1 are all of revision 1, and the
+# bundles' features of format 2 are only from points that a fiber follows.
+KNOWN_FORMATS = (1, 2, 3)
 PAPER = "https://doi.org/10.1016/j.media.2025.103537"
 
 _FLAG_BITS = "; ".join(f"{bit}: {meaning}" for bit, meaning in MEANINGS.items())
@@ -62,6 +63,7 @@ def provenance(scan: Scan, record: Record, trained: Trained, settings: Settings)
     """What all of a fit's sidecars share: enough to repeat it."""
     model, method, noise = trained.networks.model, settings.method, settings.noise
     sigma = _source(scan, noise.sigma) if isinstance(noise.sigma, Path) else noise.sigma
+    atlas = settings.outputs.atlas
     parameters = {
         "Name": model.name,
         "Revision": model.revision,
@@ -89,6 +91,7 @@ def provenance(scan: Scan, record: Record, trained: Trained, settings: Settings)
         if record.protocol.relaxes
         else None,
         "GradDev": _source(scan, scan.grad_dev) if scan.grad_dev else None,
+        "Atlas": atlas and {"Name": atlas.name, "Space": atlas.space},
         "TrainingEffort": trained.effort,
         "NetworkFile": trained.path.name,
         "NetworkFingerprint": trained.fingerprint,

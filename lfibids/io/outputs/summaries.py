@@ -7,6 +7,7 @@ from typing import Any
 
 from lfibids.errors import DataError, LfibidsError
 from lfibids.io.formats.text import read_json
+from lfibids.io.outputs.bundle_tables import read_bundle_fits
 from lfibids.io.outputs.derivatives import SUMMARY, FitFiles
 from lfibids.io.outputs.sidecars import KNOWN_FORMATS
 from lfibids.physics.model import Model
@@ -28,7 +29,8 @@ def read_summaries(output: Path, subject: str) -> list[tuple[FitFiles, dict[str,
             raise DataError(f"{path} is not in a format that this lfibids knows. Upgrade lfibids")
         summary["Model"]["Parameters"].setdefault("Revision", 1)
         source, _, model = path.name.removesuffix(f"_{SUMMARY}").rpartition("_model-")
-        fits.append((FitFiles(path.parent, source, model), summary))
+        files = FitFiles(path.parent, source, model)
+        fits.append((files, summary | {"Bundles": read_bundle_fits(files)}))
     return fits
 
 

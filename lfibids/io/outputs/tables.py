@@ -14,6 +14,13 @@ PROFILE_COLUMNS = {
 }
 
 
+BUNDLE_COLUMNS = {
+    "bundle": "The bundle's name",
+    "inside": "The share of its points that lie in a usable voxel of the mask; n/a if it is empty",
+    "followed": "The share of those where a fiber lies within 35 degrees of it; n/a if it was "
+    "skipped",
+}
+
 VOLUME_COLUMNS = {
     "volume": "Its place in the input, from 0; merged series count on",
     "b": "Its b-value, in s/mm^2",

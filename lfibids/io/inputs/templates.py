@@ -1,0 +1,73 @@
+"""Templates' images, from TemplateFlow, which downloads them if need be."""
+
+import os
+from pathlib import Path
+
+from lfibids.errors import MissingInputError, UsageError
+from lfibids.io.formats.images import open_image
+from lfibids.io.inputs.scans import format_entities, parse_name
+from lfibids.settings import Space
+
+_DEFAULT_RESOLUTION = 2
+
+
+def find_template(request: str) -> Space:
+    """The grid that `NAME[:cohort-N][:res-N]` asks for."""
+    label, resolution = parse_space(request, "--output-spaces")
+    return Space(label, resolution, _fetch(label, resolution, "T1w", {}))
+
+
+def find_white_matter(label: str) -> Path:
+    """A template's map of white matter, to which a scan can be registered."""
+    return _fetch(label, _DEFAULT_RESOLUTION, "probseg", {"label": "WM"})
+
+
+def parse_space(request: str, option: str) -> tuple[str, int]:
+    """A template's label as QSIPrep writes it, such as MNIInfant+1, and its resolution."""
+    name, *options = request.replace("+", ":cohort-").split(":")
+    given = dict(option.partition("-")[::2] for option in options)
+    wellformed = all(key in ("cohort", "res") and x.isdigit() for key, x in given.items())
+    if not (wellformed and name.isalnum() and request.isascii()):
+        raise UsageError(
+            f"{option} {request!r}: write it like MNI152NLin2009cAsym:res-2 or "
+            "MNIInfant:cohort-1:res-2"
+        )
+    label = f"{name}+{given['cohort']}" if "cohort" in given else name
+    return label, int(given.get("res", _DEFAULT_RESOLUTION))
+
+
+def _fetch(label: str, resolution: int, suffix: str, entities: dict[str, str]) -> Path:
+    name, _, cohort = label.partition("+")
+    entities = ({"cohort": cohort} if cohort else {}) | entities
+    if in_image := _in_container(name, resolution, suffix, entities):
+        return in_image
+    wanted = f"the {format_entities(entities)} {suffix} image of {name}".replace("the  ", "the ")
+    flags = "".join(f"--{key} {value} " for key, value in entities.items())
+    remedy = (
+        f"On a machine with network access, run `templateflow get {name} {flags}--res {resolution} "
+        f"--suffix {suffix}`, and point TEMPLATEFLOW_HOME at that folder"
+    )
+    try:
+        from templateflow.client import TemplateFlowClient  # importing it writes to HOME
+
+        query = {"resolution": resolution, "suffix": suffix, "extension": ".nii.gz"}
+        found = TemplateFlowClient().get(name, **{"desc": None, "cohort": None} | query | entities)
+    except (OSError, RuntimeError) as error:
+        raise MissingInputError(
+            f"cannot get {wanted} ({type(error).__name__}). {remedy}"
+        ) from error
+    if isinstance(found, list):
+        raise MissingInputError(f"TemplateFlow does not have exactly one of {wanted}. {remedy}")
+    open_image(Path(found))
+    return Path(found)
+
+
+def _in_container(name: str, resolution: int, suffix: str, entities: dict[str, str]) -> Path | None:
+    """A container image keeps its own templates apart, so TEMPLATEFLOW_HOME stays the user's."""
+    home = os.environ.get("LFIBIDS_TEMPLATEFLOW")
+    for path in Path(home).glob(f"tpl-{name}/**/*_res-*_{suffix}.nii.gz") if home else ():
+        stated = parse_name(path.name)[0]
+        at_resolution = stated.pop("res").lstrip("0") == str(resolution)
+        if at_resolution and stated == {"tpl": name} | entities and path.stat().st_size:
+            return path
+    return None
