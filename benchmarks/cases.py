@@ -76,11 +76,17 @@ class Case:
 
     @classmethod
     def write(
-        cls, folder: Path, protocol: Protocol, signal: np.ndarray, mask: np.ndarray | None = None
+        cls,
+        folder: Path,
+        protocol: Protocol,
+        signal: np.ndarray,
+        mask: np.ndarray | None = None,
+        affine: np.ndarray | None = None,
     ) -> "Case":
         """`signal` fills `mask`, or else the first voxels of a cube."""
         folder.mkdir(parents=True, exist_ok=True)
-        case, affine = cls.at(folder), np.diag([-2.0, 2, 2, 1])
+        case = cls.at(folder)
+        affine = np.diag([-2.0, 2, 2, 1]) if affine is None else affine
         if mask is None:
             side = int(np.ceil(len(signal) ** (1 / 3)))
             mask = (np.arange(side**3) < len(signal)).reshape(side, side, side)

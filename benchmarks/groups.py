@@ -1,260 +1,232 @@
-"""Studies with a known change, beside plain tests on other measures: the tables of docs/groups.md.
+"""Simulated studies with a known change, or none: the tables of docs/groups.md.
 
-The same simulated people are scanned under every change, and each study deals some of them into
-two groups. So groups differ by chance and the change alone, and studies overlap. The people go
-through the along-tract stages in memory, which spares the fit of the voxels off the bundles.
+Each study deals people from pools into two groups, so studies of one row overlap. The people are
+taken as far as their features in memory; `groups_commands.py` runs the commands themselves.
 """
 
-import pickle
 from collections import Counter
-from collections.abc import Callable, Collection
-from functools import partial
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
-from dipy.reconst.dti import TensorModel
 
+from benchmarks import conditions
 from benchmarks.cases import run_parts
+from benchmarks.conditions import BRAINS, CROSSINGS, LESIONS, MISREGISTERED
 from benchmarks.pages import figures, publish
-from benchmarks.peers import mrtrix
-from benchmarks.peers.dipy_models import gtab_of
-from benchmarks.simulators.tissue import AFFINE, Crossing, Scanner
-from lfibids.groups.comparison import ALPHA, Finding, compare
-from lfibids.groups.design import make_design
-from lfibids.groups.stretches import permuted
-from lfibids.groups.windows import Cohort
-from lfibids.inference.core.batches import Arrays, map_batches, take
-from lfibids.inference.scan.noise_stage import estimate_noise
-from lfibids.inference.stages import Stages
-from lfibids.physics.models import get_model
-from lfibids.physics.protocol import Protocol
-from lfibids.settings import Method
-from lfibids.tracts.features import BLOCKS, bundle_features
-from lfibids.tracts.geometry import NODES, align
-from lfibids.tracts.profiles import MAX_ANGLE, following_fiber, interpolate_along
-from lfibids.training.store import Store, scan_basis
+from benchmarks.peers.profile_tests import differing_bundles
+from benchmarks.people import Person, Straight, words_of
+from benchmarks.studies import (
+    STUDIES,
+    Deal,
+    claims,
+    clearest,
+    covered,
+    is_blameless,
+    run_studies,
+    truth_along,
+    two_groups,
+    two_pools,
+)
+from lfibids.groups.comparison import Comparison
+from lfibids.groups.design import Design
+from lfibids.groups.findings import ANATOMY, DIFFUSE
 
 PAGE = "groups.md"
-MODEL = get_model("smwatson")
-PEOPLE, STUDIES, PERMUTATIONS = 15, 100, 400
-MEANS = ("da", "depar", "deperp", "awf", "odi")
-# Each pool's change, SNR and size.
-POOLS = {
-    "none": ({}, 30, 45),
-    "none, SNR a fifth lower": ({}, 24, 40),
-    "awf −0.08": ({"awf": -0.08}, 30, 40),
-    "da −0.3": ({"da": -0.3}, 30, 40),
-    "depar −0.3": ({"depar": -0.3}, 30, 30),
-    "deperp +0.12": ({"deperp": 0.12}, 30, 30),
-    "both awf and da": ({"awf": -0.08, "da": -0.3}, 30, 30),
-}
-_DECONVOLVED = ("none", "awf −0.08")  # the pools that MRtrix gets, as far as one study takes
-Person = dict[str, dict]
+CONFIDENT = 0.8
+# A lost bundle's core is the nodes at which this share of its points changed, of the most at any.
+_CORE = 0.8
 
 
-def measure(
-    stages: Stages, signal: np.ndarray, mask: np.ndarray, affine: np.ndarray, curves: Arrays
-) -> Person:
-    """For each bundle, its features, and the profiles of its plain means and of FA."""
-    protocol, person = stages.protocol, {}
-    voxels = estimate_noise(scan_basis(MODEL, protocol), protocol, signal, mask).voxels | {
-        "signal": signal
-    }
-    for name, own in curves.items():
-        points, _, inside = interpolate_along(stages, voxels, mask, affine, own)
-        for stage in (
-            stages.fit_harmonics,
-            stages.estimate_odf,
-            stages.refine_fibers,
-            stages.demix,
-        ):
-            points |= map_batches(stage, points)
-        fiber, angle = following_fiber(points, own, inside)
-        follows = angle <= MAX_ANGLE
-        points, fiber, node = (
-            take(points, follows),
-            fiber[follows],
-            np.flatnonzero(inside)[follows] % NODES,
-        )
-        values = {key: np.zeros(len(node)) for key in MEANS}
-        for rows, _, _, drawn in stages.draws(points):
-            for key in MEANS:
-                values[key][rows] = drawn[key].mean(1)[np.arange(len(rows)), fiber[rows]]
-        low = protocol.shell <= 1
-        tensors = TensorModel(gtab_of(protocol, low), fit_method="OLS")
-        values["FA"] = tensors.fit(points["signal"][:, low]).fa
-        block = node * BLOCKS // NODES
-        person[name] = {
-            key: np.bincount(block, x, BLOCKS) / np.bincount(block, None, BLOCKS).clip(1)
-            for key, x in values.items()
-        }
-        person[name]["features"] = bundle_features(stages, points, fiber, node)
-    return person
+def _sizes(sizes: tuple[int, int]) -> str:
+    return f"{sizes[0]} and {sizes[1]}"
 
 
-def stages_for(protocol: Protocol) -> Stages:
-    networks = Store([]).obtain(MODEL, protocol).networks
-    return Stages(networks, protocol, True, Method(40, 0, 0.5))
+def _has(kind: str, studies: Sequence[Comparison]) -> float:
+    return float(np.mean([any(x.kind == kind for x in study.findings) for study in studies]))
 
 
-def pooled(path: Path, size: int, make: Callable[[int], Person]) -> list[Person]:
-    if not path.exists():
-        print(f"Computing {path.stem}", flush=True)
-        path.parent.mkdir(parents=True, exist_ok=True)
-        path.write_bytes(pickle.dumps([make(number) for number in range(size)]))
-    return pickle.loads(path.read_bytes())
+def _false_row(label: str, source: str, people: str, studies: list[Comparison]) -> list[str]:
+    false = np.mean([bool(claims(study)) for study in studies])
+    return [label, source, people, *figures([false, _has(ANATOMY, studies)], 2)]
 
 
-def _pools(
-    work: Path, name: str, labels: Collection[str], density: bool = False
-) -> dict[str, list[Person]]:
-    scanner, crossing = Scanner(name), Crossing()
-    stages = stages_for(
-        Protocol.from_table(1000 * scanner.b, scanner.g * (scanner.b > 0.02)[:, None])
-    )
-    curves = {bundle: align(lines) for bundle, lines in crossing.lines.items()}
+def _with_sites(first: list[Person], second: list[Person]) -> Deal:
+    """Ten of the patients and five of the controls come from the second site."""
+    at_second = np.repeat([True, False, True, False], [10, 5, 5, 10])
 
-    def scan(label: str, number: int) -> np.ndarray:
-        (changes, snr, _), rng = POOLS[label], np.random.default_rng([0, number])
-        tissue = crossing.person(rng, scanner, changes)
-        return scanner.measure(rng, tissue, snr * rng.uniform(0.85, 1.15))
+    def dealt(rng: np.random.Generator) -> tuple[list[Person], Design]:
+        numbers = rng.permutation(len(second))[:30]
+        people = [(second if x else first)[n] for n, x in zip(numbers, at_second, strict=True)]
+        return people, two_groups((15, 15), at_second.astype(str))
 
-    def ours(label: str, number: int) -> Person:
-        return measure(stages, scan(label, number), crossing.mask, AFFINE, curves)
-
-    def theirs(label: str, number: int) -> Person:
-        given = stages.protocol, scan(label, number), crossing, curves, work / "groups" / "mrtrix"
-        found = mrtrix.fiber_density(*given)
-        return {bundle: {"FD": x.reshape(BLOCKS, -1).mean(1)} for bundle, x in found.items()}
-
-    pools, stem = {}, work / "groups" / f"{name}{'-density' * density}"
-    for number, (label, (*_, size)) in enumerate(POOLS.items()):
-        if label in labels:
-            size, make = (2 * PEOPLE, theirs) if density else (size, ours)
-            pools[label] = pooled(Path(f"{stem}-{number}.pickle"), size, partial(make, label))
-    return pools
+    return dealt
 
 
-def draw(rng: np.random.Generator, patients: list[Person], controls: list[Person]) -> list[Person]:
-    chosen = rng.permutation(len(patients))
-    return [patients[i] for i in chosen[:PEOPLE]] + [controls[i] for i in chosen[-PEOPLE:]]
+def _with_age(young: list[Person], old: list[Person]) -> Deal:
+    """Patients are 15 years older, and features move with age from one pool to the other."""
+
+    def aged(number: int, age: float) -> Person:
+        person = {}
+        for bundle, own in young[number].items():
+            change = old[number][bundle].features.features - own.features.features
+            features = own.features.features + (age - 30) / 30 * np.nan_to_num(change)
+            person[bundle] = own._replace(features=own.features._replace(features=features))
+        return person
+
+    def dealt(rng: np.random.Generator) -> tuple[list[Person], Design]:
+        ages = rng.normal(np.repeat([52.0, 37], 15), 8)
+        numbers = rng.permutation(len(old))[:30]
+        return list(map(aged, numbers, ages)), two_groups((15, 15), ages)
+
+    return dealt
 
 
-def our_test(people: list[Person], seed: int) -> list[Finding]:
-    cohorts = {}
-    for bundle in people[0]:
-        features, responses, changes, crossing = zip(
-            *(x[bundle]["features"] for x in people), strict=True
-        )
-        cohorts[bundle] = Cohort(
-            np.array(features),
-            np.nanmean(responses, 0),
-            list(map(str, changes[0])),
-            np.nanmean(crossing, 0),
-        )
-    design = make_design(np.repeat([1.0, 0], PEOPLE), [], {})
-    return compare(cohorts, design, seed=seed, permutations=PERMUTATIONS)
+def false_findings(work: Path) -> None:
+    """Studies in which no tissue differs."""
+    rows = []
+    pools, curves = conditions.crossings(work), CROSSINGS.curves()
+    site = pools["snr=22 awf=0.02 where=both"]
+    for label, dealt in (
+        ("two sites, adjusted for", _with_sites(pools["none"], site)),
+        ("age confounded, and adjusted for", _with_age(pools["none"], site)),
+    ):
+        rows.append(_false_row(label, "crossing", "15 and 15", run_studies(dealt, curves, 300)))
+    studies = [("nothing", "none", (n, n)) for n in (3, 6, 15, 100)]
+    studies.append(("patients vary twice as much", "spread=2", (10, 40)))
+    studies += [(*x, (n, n)) for x in conditions.ANATOMIES.items() for n in (15, 60)]
+    for label, condition, sizes in studies:
+        found = run_studies(two_pools(pools[condition], pools["none"], sizes), curves, 300)
+        rows.append(_false_row(label, "crossing", _sizes(sizes), found))
+
+    pools, curves = conditions.brains(work), BRAINS.curves()
+    studies = [("nothing", "none", (15, 15)), ("patients vary twice as much", "spread=2", (10, 40))]
+    studies += [(f"`{x}`", x, (n, n)) for x in ("thinner=0.5", "blur=1 snr=24") for n in (15, 60)]
+    for label, condition, sizes in studies:
+        found = run_studies(two_pools(pools[condition], pools["none"], sizes), curves)
+        rows.append(_false_row(label, "brain", _sizes(sizes), found))
+    header = ["what differs", "simulator", "people", "a false finding", "one of anatomy"]
+    publish(PAGE, "false", header, rows)
 
 
-def plain_test(people: list[Person], measures: tuple[str, ...], seed: int) -> list[bool]:
-    """Whether each bundle differs, by the largest t over the same stretches and permutations."""
-    contrasts, largest = permuted(np.repeat([0.5, -0.5], PEOPLE), seed, PERMUTATIONS), []
-    for bundle in people[0]:
-        sums = np.array([[np.r_[0, x[bundle][key].cumsum()] for key in measures] for x in people])
-        means = np.concatenate(
-            [sums[..., n:] - sums[..., :-n] for n in (1, 2, 3, 4, 6, 8, 11, 15, 20)], 2
-        )
-        means = means.reshape(len(people), -1)
-        largest.append(
-            np.abs(contrasts.T @ ((means - means.mean(0)) / (means.std(0) + 1e-12))).max(1)
-        )
-    return [np.mean(np.max(largest, 0) >= own[0]) < ALPHA for own in largest]
-
-
-def summarise(studies: list[list[Finding]], changes: dict[str, float]) -> list[str]:
-    """The cells of `HEADER`. The changed bundle is A."""
-    found = [[x for x in study if x.p < ALPHA] for study in studies]
-    in_a = [
-        next(x for x in own if x.bundle == "A")
-        for own in found
-        if any(x.bundle == "A" for x in own)
+def _lesion_row(pools: dict[str, list[Person]], label: str, condition: str, size: int) -> list[str]:
+    bundle, truth = words_of(condition)["bundle"], truth_along(BRAINS, condition)
+    controls = pools[MISREGISTERED if MISREGISTERED in condition else "none"]
+    dealt = two_pools(pools[condition], controls, (size, size))
+    studies = [claims(study) for study in run_studies(dealt, BRAINS.curves())]
+    own = [[x for x in study if x.bundle == bundle] for study in studies]
+    if "share" in condition:
+        changed = (truth[bundle] == "changed").mean(0)
+        is_core = changed >= _CORE * changed.max()
+        own = [x if any(is_core[y.nodes].any() for y in x) else [] for x in own]
+    by_fa = [
+        differing_bundles(*dealt(np.random.default_rng(seed)), seed) for seed in range(STUDIES)
     ]
-    rates = (
-        len(in_a) / len(found),
-        np.mean([any(x.bundle == "B" for x in own) for own in found]),
-        np.mean([bool(x) for x in found]),
-    )
-    if not (changes and in_a):
+    rates = [
+        np.mean([bool(x) for x in own]),
+        np.median([covered(x, truth[bundle]) for x in own if x]),
+        np.mean([any(is_blameless(x.bundle, truth) for x in study) for study in studies]),
+        np.mean([bundle in names for names in by_fa]),
+        np.mean([any(is_blameless(x, truth) for x in names) for names in by_fa]),
+    ]
+    return [label, str(size), *figures(rates, 2)]
+
+
+def lesions(work: Path) -> None:
+    """On real anatomy, beside FA along the same bundles."""
+    pools, arcuate = conditions.brains(work), LESIONS["ArcuateL"]
+    studies = [(f"awf −0.1 in {name}", condition, 15) for name, condition in LESIONS.items()]
+    studies += [
+        ("the first, misregistered by 3 mm", f"{arcuate} {MISREGISTERED}", 15),
+        ("the first", arcuate, 60),
+        ("nine tenths of ArcuateL lost", conditions.LOST, 8),
+    ]
+    header = ["change", "a group", "found", "covered", "a wrong bundle"]
+    rows = [_lesion_row(pools, *study) for study in studies]
+    publish(PAGE, "lesions", [*header, "FA: found", "FA: a wrong bundle"], rows)
+
+
+def diffuse(work: Path) -> None:
+    pools = conditions.brains(work)
+    dealt = two_pools(pools[conditions.DIFFUSE], pools["none"], (15, 15))
+    studies = run_studies(dealt, BRAINS.curves())
+    firsts = [x.candidates[0] for study in studies if (x := clearest(study, "all", DIFFUSE))]
+    rates = [_has(kind, studies) for kind in (DIFFUSE, "focal", ANATOMY)]
+    rates.append(np.mean([x.parameter == "awf" for x in firsts]))
+    header = ["change", "diffuse", "focal too", "anatomy too", "named awf"]
+    publish(PAGE, "diffuse", header, [["awf −0.04 everywhere", *figures(rates, 2)]])
+
+
+def naming_cells(studies: list[Comparison], name: str | None, true: float | None) -> list[str]:
+    """How often A and B are found, and then, where A is, how it is explained."""
+    in_a = [x for study in studies if (x := clearest(study, "A"))]
+    rates = [len(in_a) / len(studies), np.mean([bool(clearest(x, "B")) for x in studies])]
+    if not (name and in_a):
         return [*figures(rates, 2), *"–" * 4]
-    first = Counter(x.candidates[0].parameter for x in in_a).most_common(2)
-    wrong = np.mean(
-        [
-            x.candidates[0].parameter not in (*changes, "none")
-            and x.candidates[0].probability > 0.8
-            for x in in_a
-        ]
-    )
-    cells = [
-        *figures(rates, 2),
-        ", ".join(f"{name} {n / len(in_a):.2f}" for name, n in first),
-        f"{wrong:.2f}",
-    ]
-    if len(changes) > 1:
-        return [*cells, "–", "–"]
-    ((name, true),) = changes.items()
+    firsts = [x.candidates[0] for x in in_a]
+    rates.append(Counter(x.parameter for x in firsts)[name] / len(firsts))
+    is_wrong = [x.parameter not in (name, "none") and x.probability > CONFIDENT for x in firsts]
+    rates.append(np.mean(is_wrong))
+    if true is None:
+        return [*figures(rates, 2), "–", "–"]
     own = [next(c for c in x.candidates if c.parameter == name) for x in in_a]
-    ratios = np.array([c.effect / true for c in own])
-    held = np.mean([c.low < true < c.high for c in own])
-    return [
-        *cells,
-        f"{np.median(ratios):.2f} ({np.mean(abs(ratios - 1) < 0.3):.2f})",
-        f"{held:.2f}",
+    rates += [
+        np.median([c.effect / true for c in own]),
+        np.mean([c.low < true < c.high for c in own]),
     ]
+    return figures(rates, 2)
 
 
-HEADER = ["change in A", "A found", "B found", "either", "named first", "a wrong one above 0.8"]
-HEADER += ["amount / true (within 30%)", "coverage"]
+NAMING = ["A found", "B found", "named rightly", "wrongly, above 0.8", "amount / true", "coverage"]
 
 
-def _studies(name: str, work: Path, labels: Collection[str]) -> None:
-    pools, rows = _pools(work, name, labels), []
-    for label, pool in pools.items():
-        rng = np.random.default_rng(0)
-        studies = [our_test(draw(rng, pool, pools["none"]), seed) for seed in range(STUDIES)]
-        rows.append([label, *summarise(studies, POOLS[label][0])])
-    publish(PAGE, name, HEADER, rows)
+def crossings(work: Path) -> None:
+    """Which of two crossing bundles changed, and in what."""
+    pools, other = conditions.crossings(work), conditions.other_protocol(work)
+    studies = [
+        (f"`{words}`", pools[words], pools["none"], name, size, "none")
+        for name, words in conditions.NAMED.items()
+        for size in (15, 500)
+    ]
+    studies += [
+        (f"`{words}` on `abcd`", other[words], other["none"], name, 15, "none")
+        for name, words in conditions.NAMED.items()
+    ]
+    studies += [
+        (f"`awf=-0.1`, {label}", pools[f"{words} awf=-0.1"], pools[words], "awf", size, words)
+        for label, words in conditions.GEOMETRIES.items()
+        for size in (15, 100)
+    ]
+    studies += [
+        (f"`{x}`", pools[x], pools["none"], "loss", 8, "none") for x in ("loss=0.3", "loss=0.9")
+    ]
+    rows = []
+    for label, patients, controls, name, size, shape in studies:
+        found = run_studies(two_pools(patients, controls, (size, size)), CROSSINGS.curves(shape))
+        cells = naming_cells(found, name, None)[:4]
+        cells[1] = f"{np.mean([any(x.bundle != 'A' for x in claims(s)) for s in found]):.2f}"
+        rows.append([label, size, *cells])
+    publish(
+        PAGE,
+        "crossings",
+        ["change in A", "a group", "A found", "another found", *NAMING[2:4]],
+        rows,
+    )
 
 
-def onharmony_prisma(work: Path) -> None:
-    _studies("onharmony_prisma", work, POOLS)
-
-
-def hcp_ya(work: Path) -> None:
-    _studies("hcp_ya", work, [*POOLS][:4])
-
-
-def plain(work: Path) -> None:
-    ours, rows = _pools(work, "onharmony_prisma", POOLS), []
-    theirs = _pools(work, "onharmony_prisma", _DECONVOLVED, density=True)
-
-    def found(pools: dict[str, list[Person]], label: str, measures: tuple[str, ...]) -> str:
-        if label not in pools:
-            return "–"
-        rng = np.random.default_rng(0)
-        studies = [draw(rng, pools[label], pools["none"]) for _ in range(STUDIES)]
-        tests = [plain_test(people, measures, seed) for seed, people in enumerate(studies)]
-        return " / ".join(figures(np.mean(tests, 0), 2))
-
-    for label in POOLS:
-        tests = (ours, ("FA",)), (theirs, ("FD",)), (ours, MEANS)
-        rows.append([label, *(found(pools, label, measures) for pools, measures in tests)])
-    header = ["change in A", "FA", "MRtrix's fiber density", "our posterior means"]
-    publish(PAGE, "plain", header, rows)
-
-
-def main() -> None:
-    run_parts(__doc__, onharmony_prisma, hcp_ya, plain)
+def straight(work: Path) -> None:
+    """Everyone has the same anatomy, so the true amount in a stretch is known."""
+    rows = []
+    for protocol in conditions.STRAIGHT_POOLS:
+        pools, curves = conditions.straight(work, protocol), Straight(protocol).curves()
+        for condition, pool in pools.items():
+            changes = {k: float(x) for k, x in words_of(condition).items() if k != "snr"}
+            name, true = next(iter(changes.items()), (None, None))
+            studies = run_studies(two_pools(pool, pools["none"], (15, 15)), curves)
+            cells = naming_cells(studies, *((name, true) if len(changes) < 2 else ("none", None)))
+            rows.append([f"`{protocol}`", f"`{condition}`", *cells])
+    publish(PAGE, "straight", ["protocol", "change in A", *NAMING], rows)
 
 
 if __name__ == "__main__":
-    main()
+    run_parts(__doc__, false_findings, lesions, diffuse, crossings, straight)

@@ -1,17 +1,16 @@
-"""The group level on real signal, and its cost for a large cohort: tables of docs/groups.md."""
+"""The group level on real signal: a table of docs/groups.md."""
 
-import shutil
-from functools import partial
 from pathlib import Path
 
 import nibabel as nib
 import numpy as np
 
-from benchmarks import groups
+from benchmarks import people
 from benchmarks.cases import Case, run_parts
+from benchmarks.groups import NAMING, PAGE, naming_cells
 from benchmarks.pages import publish
 from benchmarks.simulators import data, tissue
-from benchmarks.speed import measure, tool
+from benchmarks.studies import run_studies, two_pools
 from lfibids.inference.scan.noise_stage import estimate_noise
 from lfibids.inference.scan.repair import repair_scan
 from lfibids.physics.sphere import axial_angle, unit
@@ -50,11 +49,11 @@ def real_signal(work: Path) -> None:
         return
     case = Case.at(folder)
     protocol, mask, affine = case.protocol(), case.inside(), nib.load(case.dwi).affine
-    signal = repair_scan(scan_basis(groups.MODEL, protocol), protocol, case.read(), mask).signal
-    stages = groups.stages_for(protocol)
+    signal = repair_scan(scan_basis(people.MODEL, protocol), protocol, case.read(), mask).signal
+    stages = people.stages_for(protocol)
     maps = stages.maps(
         stages.run(
-            estimate_noise(scan_basis(groups.MODEL, protocol), protocol, signal, mask).voxels
+            estimate_noise(scan_basis(people.MODEL, protocol), protocol, signal, mask).voxels
             | {"signal": signal}
         )
     )
@@ -89,7 +88,7 @@ def real_signal(work: Path) -> None:
     usual = {name: np.full(len(voxel), float(x[0])) for name, x in tissue.TYPICAL.items()}
     clean, sigma = signal - modelled(usual), np.nanmedian(maps["s0"][voxel]) / 30
 
-    def make(changes: dict[str, float], number: int) -> groups.Person:
+    def make(changes: dict[str, float], number: int) -> people.Person:
         rng = np.random.default_rng(number)
         own = {
             name: np.where(in_a, *values) for name, values in tissue.typical(rng, 2, 0.22).items()
@@ -97,61 +96,15 @@ def real_signal(work: Path) -> None:
         own |= {name: own[name] + amount * in_a for name, amount in changes.items()}
         noise = sigma * rng.normal(size=(2, *signal.shape))
         noisy = np.float32(np.hypot(clean + modelled(own) + noise[0], noise[1]))
-        return groups.measure(stages, noisy, mask, affine, curves)
+        return people.measure(stages, noisy, mask, affine, curves, number)
 
-    pools = {
-        label: groups.pooled(
-            work / "groups" / f"real-{seed}.pickle",
-            POOL,
-            partial(make, x),
-        )
-        for seed, (label, x) in enumerate(CHANGES.items())
-    }
-    rng, rows = np.random.default_rng(0), []
+    pools = {label: [make(x, number) for number in range(POOL)] for label, x in CHANGES.items()}
+    rows = []
     for label, changes in CHANGES.items():
-        studies = [
-            groups.our_test(groups.draw(rng, pools[label], pools["none"]), seed)
-            for seed in range(50)
-        ]
-        rows.append([label, *groups.summarise(studies, changes)])
-    publish(groups.PAGE, "real-signal", groups.HEADER, rows)
-
-
-def cohort_size(work: Path) -> None:
-    """A few fitted subjects, linked many times over, each with twenty bundles."""
-    shutil.rmtree(folder := work / "groups" / "cohort", ignore_errors=True)
-    tissue.main(["study", str(folder), "--subjects", "8"])
-    options = ("--bootstrap", 0, "--samples", 40, "--no-report", "--tracts", folder / "tracts")
-    measure(tool("lfibids"), folder / "bids", folder / "out", "participant", *options)
-    sources, rows = sorted((folder / "out").glob("sub-*")), []
-    for size in (100, 1000):
-        out, lines = folder / f"out-{size}", ["participant_id\tgroup\tage"]
-        for number in range(size):
-            source, label = sources[number % len(sources)], f"sub-{number}"
-            (own := out / label / "dwi").mkdir(parents=True)
-            for path in (source / "dwi").iterdir():
-                name = path.name.replace(source.name, label)
-                if name.endswith("summary.json"):
-                    (own / name).symlink_to(path)
-                for copy in range(10) if name.endswith(("profile.tsv", "features.npz")) else ():
-                    (own / name.replace("bundle-", f"bundle-{copy}")).symlink_to(path)
-            lines.append(f"{label}\t{'ab'[number // len(sources) % 2]}\t{number % 47}")
-        (out / "people.tsv").write_text("\n".join(lines))
-        question = (
-            "--contrast",
-            "group",
-            "a",
-            "b",
-            "--covariates",
-            "age",
-            "--participants",
-            out / "people.tsv",
-        )
-        cost = measure(tool("lfibids"), folder / "bids", out, "group", *question)
-        rows.append([f"{size:,}", f"{cost.wall:.0f}", f"{cost.gigabytes:.2f}"])
-        shutil.rmtree(out)
-    publish(groups.PAGE, "size", ["subjects", "wall time (s)", "peak memory (GB)"], rows)
+        studies = run_studies(two_pools(pools[label], pools["none"], (15, 15)), curves)
+        rows.append([label, *naming_cells(studies, *next(iter(changes.items()), (None, None)))])
+    publish(PAGE, "real-signal", ["change in A", *NAMING], rows)
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, real_signal, cohort_size)
+    run_parts(__doc__, real_signal)

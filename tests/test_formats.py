@@ -21,7 +21,7 @@ from lfibids.training.scoring import fit_simulation, score, simulate
 from tests.datasets import QUICK, make_phantom, run
 
 SAMPLES = Path(__file__).with_name("formats")
-MODELS = {1: "smdelta", 2: "smwatson"}  # in the samples of each version
+MODELS = {1: "smdelta", 2: "smwatson", 3: "smwatson"}  # in the samples of each version
 LIMITS = {1: (0.8, 4.5, 0.3), 2: (0.65, 16, 0.5)}  # for two fibers: PCP, angle, da's error
 RELEASED = "smwatson_v1_65d39402_2-shells-to-b3000_ebbddc71.npz"
 

@@ -1,16 +1,13 @@
 """MRtrix's multi-shell deconvolution."""
 
-import shutil
 import subprocess
 from pathlib import Path
 
 import nibabel as nib
 import numpy as np
-from scipy.ndimage import map_coordinates
 
 from benchmarks.cases import S0, Case
 from benchmarks.peers.peaks import best_threshold
-from benchmarks.simulators.tissue import Crossing
 from lfibids.inference.core.batches import Arrays
 from lfibids.physics.protocol import Protocol
 from lfibids.physics.sphere import real_harmonics, unit
@@ -112,43 +109,3 @@ def predict_signal(case: Case, protocol: Protocol, folder: Path) -> np.ndarray:
         ]
         signal += fod @ np.hstack(kernel).T
     return signal
-
-
-def fiber_density(
-    protocol: Protocol, signal: np.ndarray, crossing: Crossing, curves: Arrays, folder: Path
-) -> Arrays:
-    """Along each straight bundle, the integral of the FOD's lobe that follows it.
-
-    Everyone has the response of the first person who is given, as a study would share one.
-    """
-    used = sum(crossing.inside.values()) > 0
-    mask = used.reshape(crossing.mask.shape)
-    case = Case.write(folder, protocol, signal[used], mask)
-    if not (folder / "csf.txt").exists():
-        alone = (crossing.inside["A"] == 1) & (crossing.inside["B"] == 0)
-        truth = {
-            "kind": np.where(alone, "one", "")[used],
-            "dir": np.tile(crossing.axes["A"], (used.sum(), 1, 1)),
-        }
-        tissue_responses(case, truth, folder)
-    fod = deconvolve(case, [folder / f"{name}.txt" for name in ("wm", "gm", "csf")])
-    shutil.rmtree(fixels := folder / "fixels", ignore_errors=True)
-    mrtrix("fod2fixel", fod, fixels, "-afd", "afd.nii", "-nii", "-mask", case.mask)
-    index = nib.load(fixels / "index.nii").get_fdata()
-    # MRtrix stores its lists of fixels backwards if the image's first axis is.
-    axes, afd = (
-        nib.as_closest_canonical(nib.load(fixels / f"{name}.nii")).get_fdata().squeeze()
-        for name in ("directions", "afd")
-    )
-    profiles = {}
-    for name, own in curves.items():
-        along = np.r_[
-            0, np.cumsum(afd * (np.abs(axes @ crossing.axes[name]) > np.cos(np.radians(35))))
-        ]
-        count, first = np.moveaxis(index.astype(int), -1, 0)
-        places = nib.affines.apply_affine(np.linalg.inv(nib.load(case.dwi).affine), own)
-        volume = along[first + count] - along[first]
-        profiles[name] = map_coordinates(
-            volume, np.moveaxis(places, -1, 0), order=1, mode="nearest"
-        ).mean(0)
-    return profiles

@@ -136,6 +136,60 @@ class Scanner:
         (folder / "dataset_description.json").write_text(json.dumps(about))
 
 
+class QuickScanner(Scanner):
+    """The same signals, five times sooner, for studies of hundreds of people.
+
+    A kernel keeps one row for each distinct encoding. Each degree's table is split into its
+    2l + 1 spherical harmonics, which is exact. There is one echo time.
+    """
+
+    def __init__(self, protocol: str | Path) -> None:
+        super().__init__(protocol)
+        self.levels, self.level = np.unique(np.c_[self.b, self.shape], axis=0, return_inverse=True)
+        terms = self.table.reshape(len(self.points), len(self.b), len(DEGREES))
+        on_points, self._on_volumes = [], []
+        for degree, term in zip(DEGREES, np.moveaxis(terms, 2, 0), strict=True):
+            left, values, right = np.linalg.svd(term, full_matrices=False)
+            on_points.append((left * values)[:, : 2 * degree + 1])
+            self._on_volumes.append(right[: 2 * degree + 1])
+        self._on_points = np.hstack(on_points)
+        self._ends = np.cumsum([len(x) for x in self._on_volumes])[:-1]
+
+    def kernel(self, p: dict) -> np.ndarray:
+        """(bundle, encoding, degree)"""
+        x, weight = (part[24:] for part in np.polynomial.legendre.leggauss(48))
+        b, shape = np.float32(self.levels.T[..., None])
+        along = b * np.float32(shape * x**2 + (1 - shape) / 3)
+        da, depar, deperp, awf = (
+            np.float32(p[k])[:, None, None] for k in ("da", "depar", "deperp", "awf")
+        )
+        inside, outside = np.exp(-da * along), np.exp(-b * deperp - (depar - deperp) * along)
+        moments = np.float32(eval_legendre(DEGREES, x[:, None]) * weight[:, None])
+        return (awf * inside + (1 - awf) * outside) @ moments
+
+    def bundle(
+        self,
+        kernel: np.ndarray,
+        axis: np.ndarray,
+        fan: np.ndarray,
+        narrow: np.ndarray,
+        wide: np.ndarray,
+    ) -> np.ndarray:
+        # The exponent is a quadratic form, so one product gives it at all points.
+        form = sum(
+            e[:, :, None] * e[:, None] / np.tan(index * np.pi / 2)[:, None, None]
+            for e, index in ((fan, wide), (np.cross(axis, fan), narrow))
+        )
+        squares = (self.points[:, :, None] * self.points[:, None]).reshape(-1, 9)
+        density = np.exp(-np.float32(form.reshape(-1, 9)) @ np.float32(squares.T))
+        harmonics = density @ self._on_points / density.sum(1, keepdims=True)
+        degrees = zip(np.split(harmonics, self._ends, 1), self._on_volumes, kernel.T, strict=True)
+        return sum(part @ on_volumes * moment[self.level].T for part, on_volumes, moment in degrees)
+
+    def grey(self, rng: np.random.Generator, size: int) -> np.ndarray:
+        return super().grey(rng, size)[:, self.level]
+
+
 def typical(
     rng: np.random.Generator, size: int, spread: float = 1.0, centre: dict | None = None
 ) -> dict[str, np.ndarray]:

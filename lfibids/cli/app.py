@@ -147,7 +147,12 @@ def _gather(options: argparse.Namespace) -> int:
 
     table = options.participants or options.bids_dir / "participants.tsv"
     questions = Questions(
-        options.contrast, options.covariates, table, options.model, options.random_seed
+        options.contrast,
+        options.covariates,
+        table,
+        options.model,
+        options.random_seed,
+        options.bids_dir,
     )
     return run_group(output, labels, options.session_label, questions, page=not options.no_report)
 

@@ -1,1 +1,1 @@
-"""Statistics over subjects, on arrays."""
+"""Statistics over people, on arrays. Start with `comparison.py`."""

@@ -1,52 +1,118 @@
-"""One contrast over all bundles: where they differ, and in what."""
+"""One contrast over all bundles: where people differ, in what, and whether anatomy would explain
+it.
+
+1. `profiles.py` adjusts each bundle's features for the covariates.
+2. `levels.py` parts what a person's bundles have in common from what is focal.
+3. `bundle_test.py` tests both, in windows of all widths, for each change that could be.
+4. `explanation.py` names the change in each stretch that differs.
+5. `findings.py` joins the stretches that have one cause.
+"""
 
 from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
 
+from lfibids.groups.bundle_test import BundleTest
 from lfibids.groups.design import Design
-from lfibids.groups.explanation import Candidate, explain
-from lfibids.groups.stretches import PERMUTATIONS, distinct, p_values, permuted, weigh
-from lfibids.groups.windows import Cohort, windows
-from lfibids.tracts.features import BLOCK
+from lfibids.groups.findings import (
+    ANATOMY,
+    DIFFUSE,
+    FOCAL,
+    Finding,
+    Stretch,
+    anatomy_findings,
+    focal_findings,
+)
+from lfibids.groups.levels import overall_response, separate_levels
+from lfibids.groups.profiles import Cohort, Profiles, adjust, block_amounts, effect_of
+from lfibids.groups.resampling import ALPHA, REPLICATES, Family, WildBootstrap
+from lfibids.groups.stretches import Span
+from lfibids.tracts.geometry import NODES
 
-ALPHA = 0.05
+ALL = "all"
+# Each kind of finding has this share of `ALPHA` (weighted Bonferroni). The few diffuse tests would
+# otherwise pay for the thousands of focal ones. Anatomy is tested twice: overall, and by place.
+_SHARES = {FOCAL: 0.72, DIFFUSE: 0.2, ANATOMY: 0.04}
+# With fewer bundles, the others say too little of a person's level, and would only add their noise.
+FEWEST_FOR_LEVELS = 4
+# A difference is diffuse if the first share of all blocks shows at least the second share of it.
+_MOST_BLOCKS, _ALIKE = 0.7, 1 / 3
+# The changes whose detectable size is given, and the width in blocks of a typical lesion.
+_REPORTED = ("awf", "da")
+_LESION_BLOCKS = 4
 
 
-class Finding(NamedTuple):
-    bundle: str
-    first_node: int
-    last_node: int
-    p: float
-    candidates: list[Candidate]
+class Comparison(NamedTuple):
+    findings: list[Finding]
+    others: list[Stretch]  # the best stretch of each tested bundle that is in no finding
+    tested: dict[str, np.ndarray]  # each bundle's (block,)
+    # By kind and change, the difference between groups that would be found four times in five.
+    detectable: dict[str, dict[str, float]]
 
 
 def compare(
-    cohorts: Mapping[str, Cohort],
-    design: Design,
-    *,
-    seed: int = 0,
-    permutations: int = PERMUTATIONS,
-) -> list[Finding]:
-    """Each bundle's best stretch and any other with p below `ALPHA`. A bundle that too few people
-    have is passed over."""
-    contrasts, tested = permuted(design.adjusted(design.contrast), seed, permutations), {}
-    for bundle, cohort in cohorts.items():
-        people = np.isfinite(cohort.features).any((1, 2))
-        own = design.take(people)
-        if not own.fault and (
-            found := list(windows(cohort._replace(features=cohort.features[people]), own))
-        ):
-            tested[bundle] = found, own, weigh(found, own, contrasts[people])
-    largest = np.max(
-        [np.zeros(permutations), *(evidence.largest for *_, evidence in tested.values())], 0
-    )
+    cohorts: Mapping[str, Cohort], design: Design, *, seed: int = 0, replicates: int = REPLICATES
+) -> Comparison:
+    adjusted = {name: adjust(cohort, design) for name, cohort in cohorts.items()}
+    tested = {name: profiles.tested for name, profiles in adjusted.items()}
+    bundles = {name: profiles for name, profiles in adjusted.items() if tested[name].any()}
+    if not bundles:
+        return Comparison([], [], tested, {})
+    bootstrap = WildBootstrap(design, seed, replicates)
+    findings, detectable = [], {}
+    if len(bundles) >= FEWEST_FOR_LEVELS:
+        levels = separate_levels(bundles, design)
+        overall = BundleTest(ALL, levels.overall, design, bootstrap)
+        findings = _overall_findings(overall, bundles, design)
+        family = Family([overall.tissue.largest], _SHARES[DIFFUSE])
+        detectable[DIFFUSE] = {x: overall.detectable(x, 1, family)[0] for x in _REPORTED}
+        bundles = levels.focal
 
+    tests = [BundleTest(name, profiles, design, bootstrap) for name, profiles in bundles.items()]
+    family = Family([test.tissue.largest for test in tests], _SHARES[FOCAL])
+    stretches = [stretch for test in tests for stretch in test.tissue_stretches(family)]
+    curves = {name: cohort.curves for name, cohort in cohorts.items()}
+    focal = [stretch for stretch in stretches if stretch.p < ALPHA]
+    joined, echoes = focal_findings(focal, curves)
+    findings += joined
+    # Where the whole brain's anatomy differs, its many local signs say no more.
+    if not any(finding.kind == ANATOMY for finding in findings):
+        of_anatomy = Family([test.anatomy.largest for test in tests], _SHARES[ANATOMY])
+        places = [stretch for test in tests for stretch in test.anatomy_stretches(of_anatomy)]
+        findings += anatomy_findings(places, focal, curves)
+    findings.sort(key=lambda finding: (finding.kind == ANATOMY, finding.stretches[0].p))
+
+    named = {stretch.bundle for finding in findings for stretch in finding.stretches}
+    rest = [x for x in stretches if x.p >= ALPHA] + [x._replace(p=1.0) for x in echoes]
+    others = {x.bundle: x for x in rest if x.bundle not in named}
+    sizes = {
+        x: np.concatenate([test.detectable(x, _LESION_BLOCKS, family) for test in tests])
+        for x in _REPORTED
+    }
+    detectable[FOCAL] = {name: float(np.median(x)) for name, x in sizes.items() if len(x)}
+    return Comparison(findings, sorted(others.values(), key=lambda x: x.p), tested, detectable)
+
+
+def _overall_findings(
+    overall: BundleTest, bundles: Mapping[str, Profiles], design: Design
+) -> list[Finding]:
     findings = []
-    for bundle, (found, own, evidence) in tested.items():
-        p = p_values(evidence.observed, largest)
-        for window, own_p in distinct(found, evidence, p, ALPHA):
-            nodes = BLOCK * window.first, BLOCK * (window.last + 1) - 1
-            findings.append(Finding(bundle, *nodes, own_p, explain(window, own)))
+    (p,) = Family([overall.tissue.largest], _SHARES[DIFFUSE]).p_values(overall.tissue.observed)
+    stretch = overall.tissue_stretch(Span(0, 0), p)._replace(last_node=NODES - 1)
+    if p < ALPHA and _is_widespread(stretch, bundles, design):
+        findings.append(Finding(DIFFUSE, [stretch]))
+    for stretch in overall.anatomy_stretches(Family([overall.anatomy.largest], _SHARES[ANATOMY])):
+        findings.append(Finding(ANATOMY, [stretch._replace(last_node=NODES - 1)]))
     return findings
+
+
+def _is_widespread(stretch: Stretch, bundles: Mapping[str, Profiles], design: Design) -> bool:
+    """A few large lesions also move the levels, and are not diffuse."""
+    shown = []
+    for profiles in bundles.values():
+        amounts = block_amounts(
+            profiles, overall_response(profiles.responses, stretch.change), design
+        )
+        shown.append(amounts[profiles.tested] / effect_of(stretch.values, design))
+    return bool(np.mean(np.concatenate(shown) > _ALIKE) >= _MOST_BLOCKS)

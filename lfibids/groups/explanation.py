@@ -1,6 +1,6 @@
 """Which change explains a difference, and how large it is.
 
-The difference d of a window's features is normal about amount × response. Each candidate's
+The difference d of a stretch's features is normal about amount × response. Each candidate's
 probability is its marginal likelihood under a normal prior on the amount. It competes with no
 change, a change in the crossing bundle, pairs of changes, and any difference at all, which together
 are "none of these alone". The idea is that of BENCH (Rafipoor et al., NeuroImage 260, 2022).
@@ -13,16 +13,29 @@ import numpy as np
 from scipy.special import logsumexp
 from scipy.stats import t as student
 
+from lfibids.groups.changes import AWF_DEPERP, TISSUE_SCALES
 from lfibids.groups.design import Design
-from lfibids.groups.windows import Window
+from lfibids.groups.windows import Windows
 
 NONE = "none"
-# The prior's standard deviation of a difference between groups: about a seventh of each range.
-SCALES = {"da": 0.4, "depar": 0.4, "deperp": 0.2, "awf": 0.1, "odi": 0.04, "fan": 0.06}
-SCALES |= {"t2in": 15.0, "t2ex": 15.0, "share": 0.1, "fw": 0.07}
-_PRIOR = {"one": 0.5, "both": 0.1, "pair": 0.15, "other": 0.1, "nothing": 0.1, "anything": 0.05}
-# A response is an average over the posterior, so its size and its direction are only about right.
-SIZE_ERROR, DIRECTION_ERROR = 0.15, 0.1
+# The prior probability of each kind of explanation, which its members share equally.
+_PRIOR = {
+    "own": 0.5,
+    "shared": 0.1,
+    "pair": 0.15,
+    "crossing": 0.1,
+    "nothing": 0.1,
+    "anything": 0.05,
+}
+# A response is an average over the posterior, so it is only about right. Its size errs by this
+# share.
+_SIZE_ERROR = 0.15
+# Its direction errs in one of these ways: by a share of its length in any direction, and by a share
+# of its amount in each other parameter, as when it was taken at slightly wrong values of those.
+_DIRECTION_ERRORS = ((0.1, 0.0), (0.1, 0.08), (0.25, 0.08))
+_KERNEL = ("da", "depar", "deperp", "awf", "odi", "fan", "fw")
+# In prior standard deviations. A hypothesis that needs more gains no further slack by that.
+_LARGEST_AMOUNT = 2.0
 
 
 class Candidate(NamedTuple):
@@ -30,65 +43,106 @@ class Candidate(NamedTuple):
 
     parameter: str
     probability: float
-    effect: float
-    low: float
-    high: float
+    effect: float = np.nan
+    low: float = np.nan
+    high: float = np.nan
 
 
-def explain(window: Window, design: Design) -> list[Candidate]:
-    """By falling probability."""
-    contrast, degrees = design.adjusted(design.contrast), design.degrees
-    difference = contrast @ window.features / (contrast @ contrast)
-    residuals = window.features - np.outer(contrast, difference)
-    root = np.linalg.cholesky(window.covariance(residuals, degrees) / (contrast @ contrast))
-    scatter = np.linalg.solve(root, residuals.T) / np.sqrt(degrees * contrast @ contrast)
-    # From here on the difference has unit covariance.
-    difference = np.linalg.solve(root, difference)
-    own, other = (
-        {k: np.linalg.solve(root, x) for k, x in each.items()}
-        for each in (window.own, window.other)
+class Explanation(NamedTuple):
+    candidates: list[Candidate]  # by falling probability
+    change: str  # the likeliest that has a name
+    values: np.ndarray  # (person,) each one's amount of that change, adjusted for the covariates
+
+
+class _Hypothesis(NamedTuple):
+    kind: str
+    name: str
+    changes: list[tuple[str, np.ndarray]]  # each one's name and response
+
+
+def explain(window: Windows, design: Design) -> Explanation:
+    """`window` holds one window: the stretch."""
+    responses = window.responses.map(lambda x: x[0])
+    own, shared, crossing = responses.own, responses.shared, responses.crossing
+    singles = [change for change in own.items() if change[0] != AWF_DEPERP]
+    hypotheses = [
+        *(_Hypothesis("own", name, [(name, x)]) for name, x in own.items()),
+        *(_Hypothesis("shared", name, [(name, x)]) for name, x in shared.items()),
+        *(_Hypothesis("pair", NONE, list(pair)) for pair in combinations(singles, 2)),
+        *(_Hypothesis("pair", NONE, [a, b]) for a in singles for b in crossing.items()),
+        *(_Hypothesis("crossing", NONE, [change]) for change in crossing.items()),
+        _Hypothesis("nothing", NONE, []),
+        _Hypothesis("anything", NONE, []),
+    ]
+    kinds = [hypothesis.kind for hypothesis in hypotheses]
+    log_priors = np.log([_PRIOR[kind] / kinds.count(kind) for kind in kinds])
+    logs = log_priors + _log_likelihoods(hypotheses, own, window.difference[0], design.degrees)
+    probabilities = np.exp(logs - logsumexp(logs))
+
+    names = np.array([hypothesis.name for hypothesis in hypotheses])
+    candidates = [Candidate(NONE, float(probabilities[names == NONE].sum()))]
+    values = {}
+    for name in (name for name in own if own[name].any()):
+        likelier = hypotheses[np.where(names == name, logs, -np.inf).argmax()]
+        response = likelier.changes[0][1]
+        values[name] = window.features[0] @ response / (response @ response)
+        probability = float(probabilities[names == name].sum())
+        candidates.append(Candidate(name, probability, *_amount(values[name], design)))
+    candidates.sort(key=lambda candidate: -candidate.probability)
+    best = next(candidate.parameter for candidate in candidates if candidate.parameter != NONE)
+    return Explanation(candidates, best, values[best])
+
+
+def explain_by_anatomy(window: Windows) -> Explanation:
+    """It names no parameter. The values are of the anatomical change that fits best."""
+    responses = {name: x[0] for name, x in window.responses.anatomy.items() if x.any()}
+    name = max(
+        responses,
+        key=lambda x: abs(responses[x] @ window.difference[0]) / np.linalg.norm(responses[x]),
     )
+    values = window.features[0] @ responses[name] / (responses[name] @ responses[name])
+    return Explanation([Candidate(NONE, 1.0)], name, values)
+
+
+def _log_likelihoods(
+    hypotheses: list[_Hypothesis], own: dict[str, np.ndarray], difference: np.ndarray, degrees: int
+) -> np.ndarray:
+    """Of a multivariate t, since the whitening was estimated from the same people."""
     size, power = len(difference), difference @ difference
-    span = 2 * design.contrast.std()  # 1 for two equal groups
-
-    def likelihood(*changes: tuple[str, np.ndarray], spread: float = 0) -> float:
-        covariance = np.eye(size) * (1 + (DIRECTION_ERROR**2 + spread) * power / size)
-        for name, response in changes:
-            covariance += np.outer(response, response) * (SCALES[name] / span) ** 2
-        distance = difference @ np.linalg.solve(covariance, difference)
-        return -np.linalg.slogdet(covariance)[1] / 2 - (degrees + size) / 2 * np.log1p(
-            distance / degrees
-        )
-
-    both = {name: own[name] + x for name, x in other.items() if name in own}
-    pairs = [*combinations(own.items(), 2), *((a, b) for a in own.items() for b in other.items())]
-    kinds = {
-        "one": [(name, likelihood((name, x))) for name, x in own.items()],
-        "both": [(name, likelihood((name, x))) for name, x in both.items()],
-        "pair": [(NONE, likelihood(*pair)) for pair in pairs],
-        "other": [(NONE, likelihood(change)) for change in other.items()],
-        "nothing": [(NONE, likelihood())],
-        "anything": [(NONE, likelihood(spread=1))],
-    }
-    weighed = {
-        kind: [(name, x + np.log(_PRIOR[kind] / len(each))) for name, x in each]
-        for kind, each in kinds.items()
-    }
-    names, logs = map(
-        np.array, zip(*(item for each in weighed.values() for item in each), strict=True)
+    from_changes = np.array([_prior_covariance(x.changes, size) for x in hypotheses])
+    # The square of the amount that each hypothesis needs, in prior standard deviations.
+    prior_power = np.trace(from_changes, axis1=1, axis2=2)
+    amounts = np.minimum(power / prior_power.clip(1e-9), _LARGEST_AMOUNT**2)
+    amounts[prior_power == 0] = 0
+    in_others = amounts[:, None, None] * _prior_covariance(
+        [x for x in own.items() if x[0] in _KERNEL], size
     )
-    chances = np.exp(logs - logsumexp(logs))
+    is_anything = np.array([x.kind == "anything" for x in hypotheses])
 
-    candidates = [Candidate(NONE, chances[names == NONE].sum(), np.nan, np.nan, np.nan)]
-    for name, response in own.items():
-        if dict(weighed["both"]).get(name, -np.inf) > dict(weighed["one"])[name]:
-            response = both[name]
-        effect = response @ difference / (response @ response)
-        error = np.linalg.norm(response @ scatter) / (response @ response)
-        # The covariance was estimated from these same people, and flatters the direction it picks.
-        error /= 1 - min((scatter**2).sum() / degrees, 0.9)
-        reach = student.ppf(0.975, degrees) * np.hypot(error, SIZE_ERROR * effect)
-        candidates.append(
-            Candidate(name, chances[names == name].sum(), effect, effect - reach, effect + reach)
+    logs = []
+    for anywhere, in_parameters in _DIRECTION_ERRORS:
+        variances = 1 + (anywhere**2 + is_anything) * power / size
+        covariances = (
+            from_changes + variances[:, None, None] * np.eye(size) + in_parameters**2 * in_others
         )
-    return sorted(candidates, key=lambda candidate: -candidate.probability)
+        distances = np.linalg.solve(covariances, difference) @ difference
+        log_determinants = np.linalg.slogdet(covariances).logabsdet
+        logs.append(-log_determinants / 2 - (degrees + size) / 2 * np.log1p(distances / degrees))
+    return logsumexp(logs, axis=0)
+
+
+def _prior_covariance(changes: list[tuple[str, np.ndarray]], size: int) -> np.ndarray:
+    scaled = np.reshape([TISSUE_SCALES[name] * response for name, response in changes], (-1, size))
+    return scaled.T @ scaled
+
+
+def _amount(values: np.ndarray, design: Design) -> tuple[float, float, float]:
+    """The contrast's effect on people's `values`, with its 95% interval from a sandwich
+    variance."""
+    regressor, degrees = design.regressor, design.degrees
+    information = regressor @ regressor
+    effect = regressor @ values / information
+    residuals = values - effect * regressor
+    error = np.linalg.norm(regressor * residuals) / information * np.sqrt(len(values) / degrees)
+    reach = student.ppf(0.975, degrees) * np.hypot(error, _SIZE_ERROR * effect)
+    return float(effect), float(effect - reach), float(effect + reach)

@@ -1,93 +1,88 @@
-"""A bundle's features over people, averaged over each stretch that is tested, and whitened."""
+"""A bundle's features averaged over windows of blocks, in units of their variation between people.
 
-from collections.abc import Iterator
+A few dozen people cannot show the covariance of a dozen features. So each window's sample
+covariance is drawn towards a model (Ledoit and Wolf, J Multivar Anal 88, 2004):
+
+    model = scale × the bundle's pooled covariance of single blocks + Σ_k s_k² r_k r_kᵀ
+
+The sum is over the ways in which healthy people differ, each with its response r and its usual
+standard deviation s. The model only has to be about right: the p-values do not rest on it.
+"""
+
 from typing import NamedTuple
 
 import numpy as np
 
+from lfibids.groups.changes import Responses, between_people
 from lfibids.groups.design import Design
+from lfibids.groups.profiles import Profiles, effect_of, pooled_covariance, variation_of
 
-_WIDTHS = (1, 2, 3, 4, 6, 8, 11, 15, 20)  # in blocks
-_PRESENT = 0.8  # the share of the people who must have a block for it to be tested
-_CROSSED = 0.1  # the share of a stretch's points with a second fiber, from which that can change
-_SHRINKAGE = 4.0
-_PATTERNS = 2
-
-
-class Cohort(NamedTuple):
-    """One bundle. `features` are NaN where a person has none; the rest are means over people."""
-
-    features: np.ndarray  # (person, block, feature)
-    responses: np.ndarray  # (block, change, feature)
-    changes: list[str]
-    crossing: np.ndarray  # (block,)
+# In blocks. Each is about 1.4 times the one before, so any lesion nearly fills one of them.
+_WIDTHS = (1, 2, 3, 4, 6, 8, 11, 15, 20)
+# The model's weight, in degrees of freedom for each feature.
+_MODEL_DEGREES = 8
 
 
-class Window(NamedTuple):
-    """Features are adjusted for the covariates, in units of their variation along the bundle."""
+class Windows(NamedTuple):
+    """Whitened, so that a difference between groups has a unit covariance where there is none."""
 
-    first: int
-    last: int
-    features: np.ndarray  # (person, feature)
-    own: dict[str, np.ndarray]  # the response to each change that is this bundle's
-    other: dict[str, np.ndarray]  # and to each in what crosses it
-
-    def covariance(self, residuals: np.ndarray, degrees: int) -> np.ndarray:
-        """Between people, drawn towards the variation along the bundle, which is known far better.
-
-        A few dozen people cannot show the weak directions of a dozen features by themselves.
-        """
-        sample, size = residuals.T @ residuals / degrees, residuals.shape[1]
-        usual = np.median(np.linalg.eigvalsh(sample)[-min(size, degrees) :])
-        return sample + _SHRINKAGE * size / degrees * usual * np.eye(size)
+    features: np.ndarray  # (window, person, feature)
+    difference: np.ndarray  # (window, feature) for the design's `span`
+    responses: Responses  # each (window, feature)
 
 
-def windows(cohort: Cohort, design: Design) -> Iterator[Window]:
-    """`design` is that of the people in `cohort`. Nothing here knows their contrast."""
-    present = np.isfinite(cohort.features).all(2)
-    tested = present.mean(0) >= _PRESENT
-    # A person who lacks a block counts as typical there.
-    residuals = np.zeros(cohort.features.shape)
-    for block in np.flatnonzero(tested):
-        rows = present[:, block]
-        residuals[rows, block] = design.take(rows).adjusted(cohort.features[rows, block])
-    # Neighbouring blocks share voxels, so variation is taken between next but one.
-    steps = (residuals[:, 2:] - residuals[:, :-2]) * (tested[2:] & tested[:-2])[:, None]
-    steps = _without_patterns(steps)
-    variation = np.einsum("nbi,nbj->bij", steps, steps)
-    floor = 1e-3 * np.einsum("nbi,nbj->ij", residuals, residuals) / len(tested)
-
-    for width in _WIDTHS:
-        for first in range(len(tested) - width + 1):
-            if not tested[span := slice(first, first + width)].all():
-                continue
-            power, axes = np.linalg.eigh(
-                variation[max(first - 2, 0) : first + width].sum(0) + floor
-            )
-            kept = power > 1e-7 * power[-1]
-            if not kept.any():
-                continue
-            whiten = axes[:, kept] / np.sqrt(power[kept])
-            responses = dict(
-                zip(cohort.changes, cohort.responses[span].mean(0) @ whiten, strict=True)
-            )
-            crossed = cohort.crossing[span].mean() > _CROSSED
-            own = {k: x for k, x in responses.items() if not k.startswith("other_") and x.any()}
-            other = {
-                k[6:]: x
-                for k, x in responses.items()
-                if k.startswith("other_") and x.any() and crossed
-            }
-            yield Window(first, first + width - 1, residuals[:, span].mean(1) @ whiten, own, other)
+def window_spans(tested: np.ndarray) -> np.ndarray:
+    """(window, 2) the first and last block of each window. All its blocks are `tested`."""
+    spans = [
+        (first, first + width - 1)
+        for width in _WIDTHS
+        for first in range(len(tested) - width + 1)
+        # Wide windows that start a block apart are nearly the same.
+        if first % (1 + width // 4) == 0 or first + width == len(tested)
+    ]
+    return np.array([x for x in spans if tested[x[0] : x[1] + 1].all()], int).reshape(-1, 2)
 
 
-def _without_patterns(steps: np.ndarray) -> np.ndarray:
-    """(person, block, feature) less the strongest ways in which people differ.
+class Whitener:
+    """Makes `Windows` of one bundle. It does not know who is a patient, as resampling demands."""
 
-    A large difference between groups is one. Left in, it would pass for variation and hide itself.
-    """
-    power, axes = np.linalg.eigh(np.einsum("nbi,nbj->ij", steps, steps))
-    kept = power > 1e-7 * power[-1]
-    white = (steps @ (axes[:, kept] / np.sqrt(power[kept]))).reshape(len(steps), -1)
-    patterns = np.linalg.svd(white, full_matrices=False)[0][:, :_PATTERNS]
-    return steps - np.tensordot(patterns, np.tensordot(patterns.T, steps, 1), 1)
+    def __init__(self, profiles: Profiles, design: Design) -> None:
+        self._profiles, self._design = profiles, design
+        self._variation = variation_of(profiles, design)
+        pooled = pooled_covariance(self._variation, profiles.tested[None], design.degrees)[0]
+        # A person's levels are one block, and are nearly independent of each other.
+        self._is_levels = len(profiles.tested) == 1
+        if self._is_levels:
+            pooled = np.diag(pooled.diagonal())
+        self._to_block_units = np.linalg.inv(np.linalg.cholesky(pooled)).T
+
+    def __call__(self, spans: np.ndarray) -> Windows:
+        design, profiles = self._design, self._profiles
+        block = np.arange(len(profiles.tested))
+        inside = (spans[:, :1] <= block) & (block <= spans[:, 1:])
+        averaging = inside / inside.sum(1, keepdims=True)
+        responses = profiles.responses.map(lambda x: averaging @ x @ self._to_block_units)
+        variation = np.tensordot(averaging, self._variation @ self._to_block_units, (1, 1))
+        covariance = self._shrunk(variation.swapaxes(1, 2) @ variation / design.degrees, responses)
+
+        information = design.regressor @ design.regressor / design.span**2
+        whitening = np.linalg.inv(np.linalg.cholesky(covariance / information)).swapaxes(1, 2)
+        features = (
+            np.tensordot(averaging, profiles.residuals @ self._to_block_units, (1, 1)) @ whitening
+        )
+        return Windows(
+            features,
+            design.span * effect_of(features.swapaxes(0, 1), design),
+            responses.map(lambda x: (x[:, None] @ whitening)[:, 0]),
+        )
+
+    def _shrunk(self, sample: np.ndarray, responses: Responses) -> np.ndarray:
+        degrees, size = self._design.degrees, sample.shape[1]
+        model = np.eye(size)[None]
+        if not self._is_levels:
+            # The median eigenvalue is that of noise: people's own differences are few and large.
+            scale = np.median(np.linalg.eigvalsh(sample)[:, -min(size, degrees) :], axis=1)
+            usual = between_people(responses)
+            model = (scale[:, None, None] + 1e-9) * model + usual.swapaxes(1, 2) @ usual
+        weight = _MODEL_DEGREES * size / (_MODEL_DEGREES * size + degrees)
+        return weight * model + (1 - weight) * sample

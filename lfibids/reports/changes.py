@@ -1,38 +1,105 @@
-"""A contrast's findings, in a sentence and a picture each."""
+"""A contrast's findings, in words."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any
 
-import numpy as np
-from matplotlib.figure import Figure
-
-from lfibids.groups.comparison import ALPHA, Finding
+from lfibids.groups.changes import AWF_DEPERP, DEPERP_FOR_AWF
+from lfibids.groups.comparison import ALL
 from lfibids.groups.explanation import NONE
-from lfibids.reports.page import units
+from lfibids.groups.findings import ANATOMY, DIFFUSE, FOCAL, Finding, Stretch
+from lfibids.io.outputs.group_changes import Result
+from lfibids.reports.finding_figures import finding_figure
+from lfibids.reports.omissions import scope
+from lfibids.reports.page import png, units
 
+# Below this probability, the runner-up is named too.
 _LIKELY = 0.7
-_OTHERS = {"share": {"description": "share of the voxel", "units": "1"}}
-_COLOURS = ("#d55e00", "#0072b2")
+_OTHERS = {
+    "share": {"description": "bundle's share of the voxel", "units": "1"},
+    "loss": {
+        "description": "share of the voxel whose axons gave way to isotropic tissue",
+        "units": "1",
+    },
+    AWF_DEPERP: {
+        "description": f"axonal water fraction together with deperp ({DEPERP_FOR_AWF} µm²/ms for "
+        "a unit of awf)",
+        "units": "1",
+    },
+}
+# For each change of anatomy, what it is and the unit of its amount.
+_ANATOMY = {
+    "grey": ("partial volume with grey matter", "mm"),
+    "csf": ("partial volume with CSF", "mm"),
+    "blur": ("blur", "mm²"),
+    "slide": ("streamlines that end elsewhere", "5 nodes"),
+    **dict.fromkeys("ijk", ("a shift", "mm")),
+}
+_NO_FINDING = "No bundle differs in its tissue."
 
 
-def sentence(
-    finding: Finding, column: str, levels: Sequence[str], quantities: Mapping[str, Any]
-) -> str:
-    where = f"nodes {finding.first_node} to {finding.last_node}"
-    if finding.p >= ALPHA:
-        return f"{finding.bundle} shows no difference of its own (p = {finding.p:.2f} at best)."
-    how = f"differs between {levels[0]} and {levels[1]}" if levels else f"varies with {column}"
-    text = f"{finding.bundle} {how} in {where} (p = {finding.p:.2g}). "
-    best, second = finding.candidates[:2]
+def section(result: Result, quantities: Mapping[str, Any], *, draw: bool) -> dict[str, Any]:
+    """All that the page says of one contrast."""
+    quantities, comparison = {**_OTHERS, **quantities}, result.comparison
+    findings = []
+    for number, finding in enumerate(comparison.findings, result.first_number):
+        label = _axis_label(finding, quantities)
+        findings.append(
+            {
+                "number": number,
+                "kind": finding.kind,
+                "sentence": sentence(finding, result, quantities),
+                "plot": png(finding_figure(finding, result, label)) if draw else None,
+            }
+        )
+    is_empty = all(finding.kind == ANATOMY for finding in comparison.findings)
+    return {
+        "study": result.study,
+        "findings": findings,
+        "no_finding": f"{_NO_FINDING} {_detectable(result, quantities)}" if is_empty else "",
+        "doubts": result.doubts,
+        "scope": scope(comparison.tested),
+        "others": comparison.others,
+    }
+
+
+def sentence(finding: Finding, result: Result, quantities: Mapping[str, Any]) -> str:
+    study, (first, *rest) = result.study, finding.stretches
+    levels = study.levels
+    how = f"differs between {levels[0]} and {levels[1]}" if levels else f"varies with {study.name}"
+    if first.bundle == ALL:
+        subject = "The tissue of most bundles" if finding.kind == DIFFUSE else "The whole brain"
+        text = f"{subject} {how} (p = {first.p:.2g}). "
+    else:
+        text = f"{first.bundle} {how} in {_where(first, result)} (p = {first.p:.2g}). "
+    also = ", ".join(f"{x.bundle} (nodes {x.first_node} to {x.last_node})" for x in rest)
+    if finding.kind == ANATOMY:
+        text += f"It also shows in {also}. " if rest else ""
+        return text + (
+            f"Anatomy would explain it, most simply by {_ANATOMY[first.change][0]}. It is no "
+            "evidence of a change in the fibers."
+        )
+    if rest:
+        text += f"The same fibers run in {also}, so the data cannot say which of these changed. "
+    return text + _explanation(first, result, quantities)
+
+
+def _where(stretch: Stretch, result: Result) -> str:
+    place = result.place(stretch)
+    millimetres = ", ".join(str(round(place[axis])) for axis in "xyz")
+    nodes = f"nodes {stretch.first_node} to {stretch.last_node}"
+    return f"{nodes}, around {millimetres} mm in {place['space']}"
+
+
+def _explanation(stretch: Stretch, result: Result, quantities: Mapping[str, Any]) -> str:
+    best, second = stretch.candidates[:2]
     if best.parameter == NONE:
-        return text + f"Most likely no single change explains it ({best.probability:.0%})."
-    quantity = {**_OTHERS, **quantities}[best.parameter]
-    unit = "" if quantity["units"] == "1" else f" {units(quantity)}"
-    text += (
+        return f"Most likely no single change explains it ({best.probability:.0%})."
+    study, quantity = result.study, quantities[best.parameter]
+    per = f"in {study.levels[0]}" if study.levels else f"for each unit of {study.name}"
+    text = (
         f"The likeliest change ({best.probability:.0%}) is in {best.parameter}, the "
-        f"{quantity['description'].split(',')[0]}: {best.effect:+.2g}{unit} "
-        f"{f'in {levels[0]}' if levels else f'for each unit of {column}'} (95% interval "
-        f"{best.low:+.2g} to {best.high:+.2g})."
+        f"{quantity['description'].split(',')[0]}: {best.effect:+.2g}{_unit(quantity)} {per} "
+        f"(95% interval {best.low:+.2g} to {best.high:+.2g})."
     )
     if best.probability < _LIKELY:
         rival = "no single change" if second.parameter == NONE else second.parameter
@@ -40,44 +107,28 @@ def sentence(
     return text
 
 
-def profile_figure(
-    findings: list[Finding],
-    profiles: Mapping[str, np.ndarray],
-    first: np.ndarray,
-    labels: Sequence[str],
-    quantities: Mapping[str, Any],
-) -> Figure:
-    """One bundle's (person, node) `profiles` in two groups, of which `first` marks one."""
-    named = [c.parameter for c in findings[0].candidates if c.parameter in profiles]
-    shown = list(dict.fromkeys([*named[:2], "awf", "da", "zin"]))[:3]
-    figure = Figure((13, 3.9 if findings[0].p < ALPHA else 3.1), layout="constrained")
-    *plots, bars = figure.subplots(1, 4, width_ratios=[1, 1, 1, 0.7])
-    for plot, name in zip(plots, shown, strict=True):
-        for members, label, colour in zip((first, ~first), labels, _COLOURS, strict=True):
-            values = np.ma.masked_invalid(profiles[name][members])
-            mean, error = (
-                values.mean(0),
-                values.std(0) / np.sqrt(np.maximum(values.count(0) - 1, 1)),
-            )
-            plot.plot(mean, color=colour, label=label.replace("$", r"\$"))
-            plot.fill_between(
-                np.arange(len(mean)),
-                mean - error,
-                mean + error,
-                color=colour,
-                alpha=0.25,
-                linewidth=0,
-            )
-        for finding in (x for x in findings if x.p < ALPHA):
-            plot.axvspan(finding.first_node - 0.5, finding.last_node + 0.5, color="0.9", zorder=0)
-        plot.set(xlabel="node", ylabel=f"{name} ({units(quantities[name])})")
-    plots[0].legend(plots[0].lines, [x.get_label() for x in plots[0].lines], frameon=False)
-    if findings[0].p < ALPHA:
-        candidates = findings[0].candidates[::-1]
-        bars.barh(
-            [c.parameter for c in candidates], [c.probability for c in candidates], color="0.35"
-        )
-        bars.set(xlim=(0, 1), xlabel="probability of each change")
-    else:
-        bars.axis("off")
-    return figure
+def _detectable(result: Result, quantities: Mapping[str, Any]) -> str:
+    study, extents = result.study, {FOCAL: "over a fifth of a typical bundle", DIFFUSE: "in all"}
+    sizes = [
+        " or ".join(f"{x:.2g}{_unit(quantities[name])} in {name}" for name, x in own.items())
+        + f" {extent}"
+        for kind, extent in extents.items()
+        if (own := result.comparison.detectable.get(kind))
+    ]
+    if not sizes:
+        return "The tested stretches are too short to say what could have been found."
+    per = (
+        "" if study.levels else f" These are for a step of {study.design.span:.3g} in {study.name}."
+    )
+    return f"Four times in five, this study would find a change of {', and of '.join(sizes)}.{per}"
+
+
+def _unit(quantity: dict[str, Any]) -> str:
+    return "" if quantity["units"] == "1" else f" {units(quantity)}"
+
+
+def _axis_label(finding: Finding, quantities: Mapping[str, Any]) -> str:
+    change = finding.stretches[0].change
+    if finding.kind == ANATOMY:
+        return "{}\n({})".format(*_ANATOMY[change])
+    return f"as a change of {change} ({units(quantities[change])})"

@@ -11,16 +11,15 @@ from scipy.stats import median_abs_deviation
 
 from lfibids.io.formats.bids_tables import write_tsv
 from lfibids.io.outputs.derivatives import FitFiles
+from lfibids.io.outputs.differences import find_differences
 from lfibids.io.outputs.group_tracts import CAUTION, fit_keys, write_profiles
-from lfibids.io.outputs.summaries import read_summaries
+from lfibids.io.outputs.summaries import Fit, read_summaries
 from lfibids.io.outputs.tables import BUNDLE_COLUMNS, FIT_COLUMNS
 from lfibids.reports.page import png, units, write_page
 from lfibids.reports.verdict import concerns
-from lfibids.training.protocols import Signature
 
 logger = logging.getLogger(__name__)
 
-Fit = tuple[FitFiles, dict[str, Any]]
 Row = dict[str, Any]
 
 _MEASURES = {
@@ -158,35 +157,6 @@ def _mark_outliers(rows: list[Row], measures: list[str]) -> None:
                 row["outliers"] += [name] * bool(far)
     for row in rows:
         row["outlier_in"] = ", ".join(row["outliers"])
-
-
-def find_differences(fits: list[Fit]) -> dict[str, dict[str, list[str]]]:
-    """For each setting that is not the same everywhere, the scans that have each of its values."""
-    protocols: list[tuple[Signature, str]] = []
-    groups: dict[str, dict[str, list[str]]] = {}
-    for files, summary in fits:
-        described, parameters = dict(summary["Protocol"]), summary["Model"]["Parameters"]
-        text = described.pop("text")
-        if not (
-            alike := [name for known, name in protocols if known.covers(Signature(**described))]
-        ):
-            alike = [f"{len(protocols) + 1}: {text}"]
-            protocols.append((Signature(**described), alike[0]))
-        settings = {
-            "protocol": alike[0],
-            "model": files.model,
-            "model revision": parameters["Revision"] if files.model == "smwatson" else None,
-            "prior": parameters["Prior"],
-            "noise model": parameters["NoiseModel"],
-            "denoising": parameters["Denoise"],
-            "preprocessing": {True: "done", False: "none", None: "unknown"}[
-                summary["Preprocessed"]
-            ],
-        }
-        for what, value in settings.items():
-            if value is not None:
-                groups.setdefault(what, {}).setdefault(str(value), []).append(files.source)
-    return {what: values for what, values in groups.items() if len(values) > 1}
 
 
 def _strips(rows: list[Row], measures: list[str]) -> Figure:

@@ -125,6 +125,8 @@ class FeatureMaker:
         signals = np.stack(list(slopes.values()), axis=1)[..., self._stages.protocol.weighted]
         reduced = self._reduce(axes[chosen], signals)
         means = _block_means(reduced, cells.block[chosen], np.ones(len(chosen)))
+        # The features also average over cells that hold none of the bundle, and cannot respond.
+        means *= _block_means(followed, cells.block, cells.points)[:, None, None]
         return dict(zip(slopes, means.swapaxes(0, 1), strict=True))
 
 

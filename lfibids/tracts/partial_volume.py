@@ -16,10 +16,13 @@ from lfibids.physics.protocol import Protocol
 
 # Each is for 1 mm, and the blur for a variance of 1 mm². The shifts are along the image's axes.
 ANATOMY = ("grey", "csf", "blur", "i", "j", "k")
-# Grey matter's signal at the highest b is lower than white matter's by about this share.
-_GREY_CONTRAST = 0.3
-# A voxel is CSF where its weighted signal is below this share of the scan's median.
-_CSF_SIGNAL = 0.5
+# Pure tissue keeps at least this share of the scan's median signal near b=1000. Less is
+# taken for CSF.
+_TISSUE_SIGNAL = 0.85
+# Of S0: the signal's standard deviation over directions, where three bundles cross or two fan.
+_WHITE_ANISOTROPY = 0.05
+# In voxels. This much smoothing keeps noise from passing for an edge.
+_SMOOTHING = 0.5
 
 
 class PartialVolume:
@@ -42,14 +45,10 @@ class PartialVolume:
         self._water = free_water_signal(model, protocol)[protocol.weighted]
 
         usable = rows[mask] >= 0
-        in_shell = protocol.shell == protocol.shell_bvals.argmax()
-        with np.errstate(invalid="ignore", over="ignore"):
-            level = np.where(usable, self._signal[:, in_shell].mean(1) / self._reference, np.nan)
-        level /= np.nanmedian(level)
-        is_csf = np.where(usable, level < _CSF_SIGNAL, np.nan)
         # How much of a voxel turns to grey matter, or to CSF, when that boundary moves by 1 mm.
-        self._to_grey = self._steepness(pool(level, mask)) / _GREY_CONTRAST
-        self._to_csf = self._steepness(pool(is_csf, mask))
+        white, csf = _tissue_shares(protocol, voxels, usable)
+        self._to_grey = self._dilation(-pool(white, mask, _SMOOTHING))
+        self._to_csf = self._dilation(pool(csf, mask, _SMOOTHING))
 
     def slopes(self, voxel: np.ndarray) -> np.ndarray:
         """(voxel, change, weighted volume) of S/S0, for these rows and each change of `ANATOMY`."""
@@ -67,11 +66,36 @@ class PartialVolume:
         csf = self._to_csf[voxel, None] * (self._water - tissue)
         return np.concatenate([grey[:, None], csf[:, None], moved[..., self._weighted]], axis=1)
 
-    def _steepness(self, values: np.ndarray) -> np.ndarray:
-        """(voxel,) the length of the gradient, per mm."""
-        before, after = self._neighbours
-        gradient = (values[after] - values[before]) / (2 * self._spacing)
-        return np.nan_to_num(np.linalg.norm(gradient, axis=1)).astype(np.float32)
+    def _dilation(self, values: np.ndarray) -> np.ndarray:
+        """(voxel,) the steepest rise to a neighbour, per mm."""
+        rises = (values[self._neighbours] - values[:, None]) / self._spacing
+        return np.nan_to_num(rises.max((0, 2))).clip(0).astype(np.float32)
+
+
+def _tissue_shares(
+    protocol: Protocol, voxels: Arrays, usable: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """(voxel,) rough shares of white matter and CSF, from the signal alone; NaN where not `usable`.
+
+    White matter is where the signal depends on the direction. Its share stops at one, so that no
+    change within white matter looks like an edge.
+    """
+    shells = np.unique(protocol.shell[protocol.directional])
+    variance = np.zeros(len(usable))
+    with np.errstate(invalid="ignore", over="ignore"):
+        for shell in shells:
+            in_shell = protocol.shell == shell
+            variance += (
+                voxels["signal"][:, in_shell].var(1) * in_shell.sum() / protocol.directional.sum()
+            )
+        nearest_1000 = shells[np.abs(protocol.shell_bvals[shells] - 1).argmin()]
+        level = voxels["signal"][:, protocol.shell == nearest_1000].mean(1) / voxels["reference"]
+        anisotropy = np.sqrt(
+            np.maximum(variance / voxels["reference"] ** 2 - voxels["noise"] ** 2, 0)
+        )
+        white = anisotropy / _WHITE_ANISOTROPY
+        csf = 1 - level / (_TISSUE_SIGNAL * np.median(level[usable]))
+    return np.where(usable, white.clip(0, 1), np.nan), np.where(usable, csf.clip(0, 1), np.nan)
 
 
 def _neighbours(mask: np.ndarray, rows: np.ndarray) -> np.ndarray:

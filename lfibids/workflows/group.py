@@ -6,24 +6,21 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from lfibids.errors import DataError, NothingMatchedError
-from lfibids.groups.comparison import ALPHA, Finding, compare
-from lfibids.io.formats.bids_tables import write_tsv
-from lfibids.io.inputs.participants import read_participants
-from lfibids.io.outputs.group_tracts import profile_means
-from lfibids.io.outputs.tables import CHANGE_COLUMNS
-from lfibids.reports.changes import profile_figure, sentence
+from lfibids.groups.comparison import compare
+from lfibids.io.inputs.participants import Participants
+from lfibids.io.inputs.study_tables import read_study_tables
+from lfibids.io.outputs.cohorts import read_cohorts
+from lfibids.io.outputs.dataset import write_group_citation
+from lfibids.io.outputs.group_changes import CHANGES, Result, Study, write_changes
+from lfibids.reports.changes import section
 from lfibids.reports.group import Group, gather, write_group_page
-from lfibids.reports.page import png
-from lfibids.tracts.geometry import NODES
-from lfibids.workflows.contrasts import Study, plan_study, read_cohorts
+from lfibids.reports.omissions import omissions
+from lfibids.workflows.contrasts import plan_study
+from lfibids.workflows.methods import comparison_text
 from lfibids.workflows.reporting import require_fitted
 
 logger = logging.getLogger(__name__)
-
-_MOST_DRAWN = 12  # bundles of a contrast, unless more differ
 
 
 @dataclass(frozen=True)
@@ -35,6 +32,7 @@ class Questions:
     participants: Path
     model: str
     seed: int
+    dataset: Path  # whose sessions.tsv files may hold further columns
 
 
 def run_group(
@@ -45,75 +43,61 @@ def run_group(
     *,
     page: bool,
 ) -> int:
-    table = read_participants(questions.participants) if questions.contrasts else None
+    columns = [*(words[0] for words in questions.contrasts), *questions.covariates]
+    table = (
+        read_study_tables(questions.participants, questions.dataset, columns) if columns else None
+    )
     if not (group := gather(output, require_fitted(output, labels), sessions)):
         raise NothingMatchedError(f"{output} holds no fit of those sessions. Check --session-label")
     logger.info("Gathered %d fits in %s", len(group.fits), output / "group*")
-    sections, rows, path = [], [], output / "group_changes.tsv"
+    sections = []
     if table:
-        models = {files.model for files, _ in group.fits}
-        model = models.pop() if len(models) == 1 else questions.model
-        # Every design is checked before any is tested.
-        for study in [
-            plan_study(group, model, table, x, questions.covariates) for x in questions.contrasts
-        ]:
-            findings = _test(study, group, questions.seed)
-            sections.append(_section(study, findings, group, page))
-            rows += [
-                {"contrast": study.name, **finding._asdict(), **candidate._asdict()}
-                for finding in findings
-                for candidate in finding.candidates
-            ]
-        write_tsv(path, CHANGE_COLUMNS, rows)
-    elif path.exists():
-        logger.warning("%s is from an earlier run: this one has no --contrast", path)
+        results = _answer(questions, table, group)
+        write_changes(output, results)
+        write_group_citation(output, comparison_text(results))
+        sections = [_tell(result, group, draw=page) for result in results]
+    elif (output / CHANGES).exists():
+        logger.warning("%s is from an earlier run: this one has no --contrast", output / CHANGES)
     if page:
         write_group_page(output, group, sections)
     return 0
 
 
-def _test(study: Study, group: Group, seed: int) -> list[Finding]:
-    findings = compare(read_cohorts(study, group.spans), study.design, seed=seed)
-    if not findings:
+def _answer(questions: Questions, table: Participants, group: Group) -> list[Result]:
+    models = {files.model for files, _ in group.fits}
+    model = models.pop() if len(models) == 1 else questions.model
+    # Every design is checked before any is tested.
+    studies = [
+        plan_study(group.fits, model, table, words, questions.covariates)
+        for words in questions.contrasts
+    ]
+    results: list[Result] = []
+    for study in studies:
+        earlier = sum(len(result.comparison.findings) for result in results)
+        results.append(_test(study, group, questions.seed, earlier + 1))
+    return results
+
+
+def _test(study: Study, group: Group, seed: int, first_number: int) -> Result:
+    cohorts, examples = read_cohorts(list(study.people.values()), group.spans)
+    comparison = compare(cohorts, study.design, seed=seed)
+    if not any(blocks.any() for blocks in comparison.tested.values()):
         raise DataError(
             f"the contrast {study.name} cannot be tested: no bundle is shared by enough people. "
             "Give each bundle the same name in all subjects"
         )
-    if untested := sorted(set(group.spans) - {finding.bundle for finding in findings}):
-        logger.warning("Too few people in %s have %s", study.name, ", ".join(untested))
-    return sorted(findings, key=lambda finding: finding.p)
+    doubts = omissions(study, cohorts, comparison.tested)
+    return Result(study, comparison, examples, first_number, doubts)
 
 
-def _section(study: Study, findings: list[Finding], group: Group, draw: bool) -> dict[str, Any]:
+def _tell(result: Result, group: Group, *, draw: bool) -> dict[str, Any]:
+    """Log a contrast's findings, and give its section of the page."""
     quantities = {k: x for _, summary in group.fits for k, x in summary["Quantities"].items()}
-    contrast, bundles = study.design.contrast, []
-    first = contrast > (0.5 if study.levels else min(np.median(contrast), np.unique(contrast)[-2]))
-    labels = study.levels or (f"higher {study.name}", f"lower {study.name}")
-    labels = tuple(
-        f"{label} ({n})" for label, n in zip(labels, (first.sum(), (~first).sum()), strict=True)
-    )
-    for number, bundle in enumerate(dict.fromkeys(finding.bundle for finding in findings)):
-        own = [finding for finding in findings if finding.bundle == bundle]
-        sentences, plot = [sentence(x, study.name, study.levels, quantities) for x in own], None
-        if differs := own[0].p < ALPHA:
-            logger.info("%s", " ".join(sentences))
-        if draw and (differs or number < _MOST_DRAWN):
-            plot = png(
-                profile_figure(own, _profiles(study, bundle, group), first, labels, quantities)
-            )
-        bundles.append({"name": bundle, "sentences": sentences, "differs": differs, "plot": plot})
-    if not bundles[0]["differs"]:
-        logger.info("No bundle differs in %s", study.name)
-    return study._asdict() | {"bundles": bundles, "labels": labels}
-
-
-def _profiles(study: Study, bundle: str, group: Group) -> dict[str, np.ndarray]:
-    """(person, node) each parameter's means in a person's first scan."""
-    profiles: dict[str, np.ndarray] = {}
-    for person, scans in enumerate(study.people.values()):
-        files = next((x for x in scans if x.tract(bundle, "profile.tsv").exists()), None)
-        for name, means in profile_means(files, bundle, group.spans).items() if files else ():
-            if name not in profiles:
-                profiles[name] = np.full((len(study.people), NODES), np.nan, np.float32)
-            profiles[name][person] = means
-    return profiles
+    told = section(result, quantities, draw=draw)
+    for doubt in result.doubts:
+        logger.warning("%s: %s", result.study.name, doubt)
+    for finding in told["findings"]:
+        logger.info("Finding %d, %s: %s", finding["number"], finding["kind"], finding["sentence"])
+    if told["no_finding"]:
+        logger.info("%s: %s", result.study.name, told["no_finding"])
+    return told

@@ -1,105 +1,139 @@
-"""The group level's statistics, on features whose responses are known exactly."""
+"""Error rates, power, and what is not a bundle's own."""
 
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy.stats import ttest_ind
 
-from lfibids.errors import DataError
-from lfibids.groups.comparison import compare
 from lfibids.groups.design import make_design
-from lfibids.groups.windows import Cohort
-
-CHANGES = ["da", "depar", "awf", "other_da", "other_awf"]
-RESPONSES = 12 * np.random.default_rng(1).normal(size=(len(CHANGES), 8))
-RESPONSES[[0, 1, 3]] /= 4
-PATIENT = np.repeat([1.0, 0], 15)
-STRETCH = slice(8, 12)  # blocks, which are nodes 40 to 59
-
-
-def cohort(rng, weights=PATIENT, responses=RESPONSES, **changes):
-    features = rng.normal(size=(len(weights), 20, 8)) + 0.3 * rng.normal(size=(len(weights), 1, 8))
-    for name, amount in changes.items():
-        features[:, STRETCH] += amount * weights[:, None, None] * responses[CHANGES.index(name)]
-    return Cohort(features, np.tile(responses, (20, 1, 1)), CHANGES, np.ones(20))
+from lfibids.groups.resampling import Family, WildBootstrap
+from tests.groups.simulated import (
+    PATIENT,
+    RESPONSES,
+    STRETCH,
+    UNKNOWN,
+    claims,
+    cohort,
+    groups,
+    kinds,
+    study,
+)
 
 
-def best(cohorts, contrast=PATIENT, covariates=(), seed=0):
-    design = make_design(contrast, list(covariates), {})
-    return min(compare(cohorts, design, seed=seed, permutations=99), key=lambda x: x.p)
-
-
-@pytest.mark.parametrize(("name", "amount"), [("da", -0.3), ("awf", 0.08)])
-def test_a_change_is_placed_named_and_measured(name, amount):
-    rng = np.random.default_rng(0)
-    found = [best({"A": cohort(rng, **{name: amount}), "B": cohort(rng)}) for _ in range(10)]
-    assert all(x.bundle == "A" and x.p < 0.05 for x in found)
-    assert np.median([(x.first_node, x.last_node) for x in found], 0).tolist() == [40, 59]
-    first = [x.candidates[0] for x in found]
-    assert {x.parameter for x in first} == {name}
-    profile = amount * (np.arange(100) // 20 == 2)
-    true = np.array([profile[x.first_node : x.last_node + 1].mean() for x in found])
-    assert np.median([x.effect for x in first] / true) == pytest.approx(1, abs=0.1)
-    assert sum(x.low < own < x.high for x, own in zip(first, true, strict=True)) >= 9
-    assert sum(x.probability for x in found[0].candidates) == pytest.approx(1)
+def found(make, contrast=PATIENT, studies=20):
+    """The share of studies that claim a change in the tissue."""
+    rngs = map(np.random.default_rng, range(studies))
+    return np.mean([bool(claims(study(make(rng), contrast, seed=i))) for i, rng in enumerate(rngs)])
 
 
 def test_the_error_rate_holds_over_bundles_and_nodes():
-    rng = np.random.default_rng(0)
-    p = np.array([best({x: cohort(rng) for x in "AB"}, seed=seed).p for seed in range(60)])
-    assert np.mean(p <= 0.05) < 0.12
-    assert 0.3 < np.mean(p <= 0.5) < 0.7
+    assert found(lambda rng: {name: cohort(rng) for name in "ABC"}, studies=50) <= 0.1
 
 
-@pytest.mark.parametrize("changes", [{"other_awf": 0.15}, {"other_awf": 0.5, "other_da": 2}])
-def test_a_change_in_what_crosses_does_not_count(changes):
-    rng = np.random.default_rng(0)
-    assert sum(best({"B": cohort(rng, **changes)}).p < 0.05 for _ in range(15)) <= 2
+def test_a_few_patients_who_vary_more_give_no_finding():
+    contrast = groups(10, 40)
+
+    def make(rng):
+        own = cohort(rng, contrast)
+        own.features[:10] *= 2.5
+        return {"A": own}
+
+    assert found(make, contrast, 100) <= 0.11
 
 
-def test_changes_that_look_alike_share_the_probability():
-    alike = RESPONSES[[0, 0, 2, 3, 4]]
-    found = best({"A": cohort(np.random.default_rng(0), responses=alike, da=0.4)})
-    chances = {x.parameter: x.probability for x in found.candidates}
-    assert chances["da"] == pytest.approx(chances["depar"], abs=0.1)
-    assert 0.3 < chances["da"] < 0.55
-
-
-@pytest.mark.parametrize("size", [1, 10])
-def test_two_changes_at_once_are_found_and_not_named_as_one(size):
-    found = best({"A": cohort(np.random.default_rng(0), da=0.4 * size, awf=0.1 * size)})
-    assert found.p < 0.05
-    assert found.candidates[0].parameter == "none"
-
-
-def test_a_slope_is_in_the_columns_units_and_a_covariate_takes_its_own():
-    rng = np.random.default_rng(0)
-    age = rng.uniform(20, 70, 30) + 25 * PATIENT
-    ageing = {"A": cohort(rng, age, awf=-0.004)}
-    assert best(ageing, age).candidates[0].effect == pytest.approx(-0.004, rel=0.2)
-    assert best(ageing).p < 0.05 < best(ageing, covariates=[age]).p
+@pytest.mark.parametrize("spread", [1, 2])
+def test_the_bootstraps_p_values_are_uniform_with_a_confounded_covariate(spread):
+    rng, contrast, p = np.random.default_rng(0), groups(10, 20), []
+    for seed in range(400):
+        design = make_design(contrast, [rng.normal(size=30) + contrast], {})
+        scores = rng.normal(size=(30, 5)) * np.where(contrast, spread, 1)[:, None]
+        observed, largest = WildBootstrap(design, seed, 200).scan(
+            design.adjusted(scores), np.ones(5)
+        )
+        p.append(Family([largest], 1).p_values(observed).min())
+    assert np.mean(np.array(p) < 0.05) == pytest.approx(0.05, abs=0.03)
+    assert np.mean(p) == pytest.approx(0.5, abs=0.06)
 
 
 @given(st.integers(0, 1000))
-def test_adjusting_gives_the_slope_of_least_squares(seed):
-    rng = np.random.default_rng(seed)
-    values, age, site = rng.normal(size=30), rng.normal(size=30), rng.integers(3, size=30)
-    design = make_design(PATIENT, [age, site.astype(str)], {})
-    contrast = design.adjusted(design.contrast)
-    slopes = np.linalg.lstsq(np.column_stack([PATIENT, age, np.eye(3)[site]]), values)[0]
-    assert contrast @ values / (contrast @ contrast) == pytest.approx(slopes[0])
+def test_with_many_people_the_statistic_is_welchs_t(seed):
+    design = make_design(contrast := groups(1000, 3000), [], {})
+    scores = np.random.default_rng(seed).normal(0.2 * contrast, 1 + contrast) / np.sqrt(4 / 1000)
+    observed = WildBootstrap(design, 0, 1).scan(design.adjusted(scores[:, None]), np.ones(1))[0]
+    welch = ttest_ind(scores[:1000], scores[1000:], equal_var=False).statistic
+    assert observed[0] == pytest.approx(abs(welch), rel=0.03, abs=1e-3)
 
 
-@pytest.mark.parametrize(
-    ("contrast", "covariates", "strata", "cause"),
-    [
-        (np.ones(30), [], {}, "same value"),
-        (np.r_[1.0, 1, np.zeros(28)], [], {}, "only 2 people"),
-        (PATIENT, [3 * PATIENT], {}, "covariates determine"),
-        (PATIENT, [np.arange(30).astype(str)], {}, "too few"),
-        (PATIENT, [], {"protocol": PATIENT.astype(str)}, "confounded with the fits' protocol"),
-    ],
-)
-def test_designs_that_cannot_be_estimated_are_refused(contrast, covariates, strata, cause):
-    with pytest.raises(DataError, match=cause):
-        make_design(contrast, covariates, strata)
+def test_six_a_group_can_find_a_change():
+    """Ten features' covariance cannot be had from so few, nor can a score's variance."""
+    contrast = groups(6)
+    assert found(lambda rng: {"A": cohort(rng, contrast, awf=0.06)}, contrast) >= 0.8
+
+
+def test_a_faint_change_of_a_whole_bundle_is_found():
+    assert found(lambda rng: {"A": cohort(rng, where=slice(0, 20), awf=0.022)}) >= 0.7
+
+
+@pytest.mark.parametrize("people", [15, 200])
+@pytest.mark.parametrize("changes", [{"other_awf": 0.15}, {"other_awf": 0.5, "other_da": 2}])
+def test_a_change_in_what_crosses_does_not_count(changes, people):
+    contrast = groups(people)
+    assert found(lambda rng: {"B": cohort(rng, contrast, **changes)}, contrast, 10) <= 0.2
+
+
+def test_a_difference_that_is_mostly_unlike_any_change_does_not_count_in_a_large_study():
+    contrast = groups(200)
+
+    def make(rng):
+        own = cohort(rng, contrast)
+        own.features[:200, STRETCH] += 2 * UNKNOWN + 0.06 * RESPONSES["da"]
+        return {"A": own}
+
+    assert found(make, contrast, 10) <= 0.2
+
+
+@pytest.mark.parametrize("people", [15, 100])
+def test_partial_volume_is_anatomy_and_names_no_parameter(people):
+    rng, contrast = np.random.default_rng(0), groups(people)
+    comparison = study({"A": cohort(rng, contrast, anatomy_csf=0.5)}, contrast)
+    assert kinds(comparison) == [("anatomy", "A")]
+    (stretch,) = comparison.findings[0].stretches
+    assert [x.parameter for x in stretch.candidates] == ["none"]
+    assert stretch.change == "csf"
+
+
+def test_a_change_beside_partial_volume_is_still_found():
+    rng = np.random.default_rng(0)
+    assert kinds(study({"A": cohort(rng, anatomy_csf=0.3, awf=-0.15)})) == [("focal", "A")]
+
+
+def test_the_detectable_change_is_found_about_four_times_in_five():
+    sizes = [study({"A": cohort(np.random.default_rng(x))}).detectable["focal"] for x in range(5)]
+    size = np.median([x["da"] for x in sizes])
+    assert 0.6 <= found(lambda rng: {"A": cohort(rng, da=size)}, studies=40) <= 0.97
+
+
+def test_a_block_that_many_lack_is_not_tested_and_one_that_few_lack_is():
+    own = cohort(np.random.default_rng(0), awf=0.1)
+    own.features[:8, 2] = own.features[0] = np.nan
+    comparison = study({"A": own})
+    assert np.flatnonzero(~comparison.tested["A"]).tolist() == [2]
+    (stretch,) = claims(comparison)
+    assert np.flatnonzero(np.isnan(stretch.values)).tolist() == [0]
+
+
+def test_a_crossing_change_whose_response_is_a_little_wrong_does_not_count_in_a_large_study():
+    """The error leans towards the bundle's own response, and by no chance."""
+    contrast = groups(300)
+
+    def make(rng):
+        own = cohort(rng, contrast, other_awf=0.05)
+        own.features[:300, STRETCH] += 0.035 * (RESPONSES["awf"] - 0.6 * RESPONSES["other_awf"])
+        return {"B": own}
+
+    assert found(make, contrast, 5) == 0
+
+
+def test_a_change_in_what_crosses_is_not_called_anatomy():
+    assert kinds(study({"B": cohort(np.random.default_rng(0), other_awf=0.3)})) == []

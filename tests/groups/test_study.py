@@ -5,6 +5,8 @@ import json
 import shutil
 import tarfile
 
+import nibabel as nib
+import numpy as np
 import pytest
 
 from lfibids.io.formats.bids_tables import read_tsv
@@ -19,8 +21,8 @@ def fitted(tmp_path_factory):
     folder = tmp_path_factory.mktemp("study")
     options = ("--subjects", SUBJECTS, "--change", "awf=-0.15", "--snr", 50)
     bids = make_phantom(folder / "bids", *options, slices=2)
-    tracts = ("--tracts", bids / "sourcedata" / "truth", "--max-streamlines", 6)
-    assert run(bids, folder / "out", "--bootstrap", 0, "--samples", 40, "--no-report", *tracts) == 0
+    atlas = ("--atlas", bids / "sourcedata" / "atlas", "--max-streamlines", 6)
+    assert run(bids, folder / "out", "--bootstrap", 0, "--samples", 40, "--no-report", *atlas) == 0
     return bids, folder / "out"
 
 
@@ -48,7 +50,8 @@ def test_the_changed_bundle_and_parameter_are_named(study):
     assert run(*study, *CONTRAST, level="group") == 0
     rows = read_tsv(study[1] / "group_changes.tsv")
     assert " ".join(rows[0]) == (
-        "contrast bundle first_node last_node p parameter probability effect low high"
+        "contrast bundle first_node last_node p parameter probability effect low high "
+        "finding kind x y z space"
     )
     assert {row["bundle"] for row in rows if float(row["p"]) < 0.05} == {"fast"}
     assert {row["bundle"] for row in rows} == {"fast", "slow"}
@@ -57,7 +60,22 @@ def test_the_changed_bundle_and_parameter_are_named(study):
     assert float(first["low"]) < -0.15 < float(first["high"]) < 0
     assert float(first["effect"]) == pytest.approx(-0.15, rel=0.3)
     assert 35 <= int(first["first_node"]) < int(first["last_node"]) < 65, "not in the crossing"
+    assert (first["finding"], first["kind"], first["space"]) == (
+        "1",
+        "focal",
+        "Phantom",
+    )
+    (path,) = (study[0] / "sourcedata" / "atlas").glob("*fast*")
+    middle = np.mean([(x[0] + x[-1]) / 2 for x in nib.streamlines.load(path).streamlines], 0)
+    assert [float(first[axis]) for axis in "xyz"] == pytest.approx(middle, abs=4)
     assert "fast differs between patient and control" in (study[1] / "group.html").read_text()
+
+    values = {"patient": [], "control": []}
+    for row in read_tsv(study[1] / "group_values.tsv"):
+        assert row["level"] == ("control" if int(row["participant_id"][4:]) % 2 else "patient")
+        values[row["level"]].append(float(row["value"]))
+    assert max(values["patient"]) < -0.08 < min(values["control"])
+    assert np.mean(values["patient"]) == pytest.approx(float(first["effect"]), rel=1e-3)
 
     with (study[1] / "group_nodes.csv").open() as file:
         wide = list(csv.DictReader(file))
@@ -87,14 +105,98 @@ def test_the_log_says_who_was_left_out(study, tmp_path, capsys):
         assert reason in log
 
 
-def test_a_contrast_that_follows_the_protocol_is_refused(study, capsys):
-    for path in sorted(study[1].rglob("*_summary.json"))[::2]:
+def scan_controls(out, section, key, theirs, others=None):
+    """Change what the controls' summaries say, and the others'."""
+    for number, path in enumerate(sorted(out.rglob("*_summary.json"))):
         summary = json.loads(path.read_text())
-        summary["Protocol"]["bvals"][2] = 2.0
+        summary[section][key] = others or summary[section][key] if number % 2 else theirs
         path.write_text(json.dumps(summary))
+
+
+@pytest.mark.parametrize(
+    "difference",
+    [
+        ("Protocol", "bvals", [0, 1, 2]),
+        ("Protocol", "sizes", [12, 60, 30]),
+        ("Acquisition", "EchoTime", "0.1", "0.07"),
+    ],
+)
+def test_a_contrast_that_follows_the_protocol_is_refused(study, capsys, difference):
+    scan_controls(study[1], *difference)
     assert run(*study, *CONTRAST, level="group") == 65
     assert "confounded with the fits' protocol" in capsys.readouterr().err
     assert not (study[1] / "group_changes.tsv").exists()
+
+
+@pytest.mark.parametrize(
+    "difference",
+    [("Protocol", "sizes", [10, 55, 60]), ("Acquisition", "EchoTime", "0.089", "89.4")],
+)
+def test_a_few_lost_volumes_or_another_unit_make_no_other_protocol(study, capsys, difference):
+    scan_controls(study[1], *difference)
+    assert changes(study)
+    assert "protocol" not in capsys.readouterr().err
+
+
+def test_what_was_not_tested_is_named(study, capsys):
+    next(study[1].rglob("sub-03*slow_features.npz")).unlink()
+    for path in study[1].rglob("sub-0[1-4]*fast_features.npz"):
+        arrays = dict(np.load(path))
+        arrays["features"][8:12] = np.nan
+        np.savez(path, **arrays)
+    assert run(*study, *CONTRAST, level="group") == 0
+    for text in (capsys.readouterr().err, (study[1] / "group.html").read_text()):
+        assert "fast (nodes 40 to 59" in text
+        assert "slow, which they lack: sub-03" in text
+
+
+def test_with_no_finding_the_page_says_what_could_have_been_found(study, tmp_path, capsys):
+    rows = [f"{n},{'ab'[n <= 4]},{n % 3}" for n in range(1, SUBJECTS + 1)]
+    (table := tmp_path / "people.csv").write_text("\n".join(["id,half,site", *rows]))
+    question = ("--contrast", "half", "a", "b", "--covariates", "site", "--participants", table)
+    assert run(*study, *question, level="group") == 0
+    assert "this study would find a change of 0." in (study[1] / "group.html").read_text()
+    assert {row["finding"] for row in read_tsv(study[1] / "group_changes.tsv")} == {"n/a"}
+    log = capsys.readouterr().err
+    assert "One level has only 4 people" in log
+    assert "site has only the values 0, 1, 2" in log
+
+    levels = {"site": {"Levels": dict.fromkeys("012", "a site")}}
+    table.with_suffix(".json").write_text(json.dumps(levels))
+    assert run(*study, *question, "--no-report", level="group") == 0
+    assert "site is taken as levels: 0, 1, 2" in capsys.readouterr().err
+    citation = (study[1] / "logs" / "CITATION.md").read_text()
+    assert citation.startswith("Fiber-specific")
+    assert citation.count("adjusted for site") == 1
+
+
+def test_a_bundle_that_fits_one_person_badly_is_on_the_page(study):
+    (path,) = study[1].rglob("sub-04*_bundles.tsv")
+    header, fast, _ = path.read_text().splitlines()
+    path.write_text(f"{header}\n{fast}\nslow\t1\t0.3\n")
+    assert run(*study, level="group") == 0
+    assert "sub-04: slow" in (study[1] / "group.html").read_text()
+    rows = read_tsv(study[1] / "group_bundles.tsv")
+    assert [(x["scan"], x["bundle"]) for x in rows if x["outlier"] == "yes"] == [("sub-04", "slow")]
+
+
+def test_fits_of_the_second_format_can_be_compared(fitted, tmp_path, capsys):
+    """Everyone is the stored sample with noise, and the patients differ by its response to awf."""
+    with tarfile.open(ROOT / "tests" / "formats" / "derivatives-2.tar.xz") as archive:
+        archive.extractall(tmp_path, filter="data")
+    for number in range(2, SUBJECTS + 1):
+        rename(tmp_path, "sub-01", f"sub-{number:02}")
+    rng = np.random.default_rng(0)
+    for number, path in enumerate(sorted(tmp_path.rglob("*_features.npz"))):
+        arrays = dict(np.load(path))
+        response = arrays["responses"][:, list(arrays["changes"]).index("awf")]
+        arrays["features"] += rng.normal(0, 0.002, response.shape) - 0.1 * response * (number % 2)
+        np.savez(path, **arrays)
+    assert run(fitted[0], tmp_path, *CONTRAST, level="group") == 0
+    first = read_tsv(tmp_path / "group_changes.tsv")[0]
+    assert (first["kind"], first["parameter"], first["space"]) == ("focal", "awf", "sub-01")
+    assert float(first["effect"]) == pytest.approx(-0.1, rel=0.1)
+    assert "no response to anatomy" in capsys.readouterr().err
 
 
 def test_a_mistaken_contrast_lists_the_choices(study, capsys):

@@ -10,7 +10,7 @@ _WIDTH = 1.5
 _MOST_EXCESS = 4.0
 
 
-def pool(values: np.ndarray, mask: np.ndarray) -> np.ndarray:
+def pool(values: np.ndarray, mask: np.ndarray, width: float = _WIDTH) -> np.ndarray:
     """(voxel,) the local mean of the finite `values`, which are those of the voxels in `mask`."""
     box = tuple(slice(axis.min(), axis.max() + 1) for axis in np.nonzero(mask))
     mask = mask[box]
@@ -19,7 +19,7 @@ def pool(values: np.ndarray, mask: np.ndarray) -> np.ndarray:
     def blur(masked: np.ndarray) -> np.ndarray:
         volume = np.zeros(mask.shape)
         volume[mask] = masked
-        return gaussian_filter(volume, _WIDTH, mode="constant", truncate=3)[mask]
+        return gaussian_filter(volume, width, mode="constant", truncate=3)[mask]
 
     with np.errstate(invalid="ignore", divide="ignore"):
         return blur(np.where(known, values, 0)) / blur(known)

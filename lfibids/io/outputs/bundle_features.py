@@ -39,10 +39,19 @@ def write_features(path: Path, features: BundleFeatures, geometry: Geometry) -> 
     return path
 
 
-def read_features(path: Path) -> tuple[BundleFeatures, np.ndarray]:
-    """Also the span: the vector from the bundle's first node to its last."""
+def read_means(path: Path) -> tuple[np.ndarray, np.ndarray]:
+    """The (block, feature) features, and the span: the vector from the first node to the last."""
     with _opened(path) as archive:
-        return BundleFeatures(*(archive[name] for name in BundleFeatures._fields)), archive["span"]
+        return archive["features"], archive["span"]
+
+
+def read_responses(path: Path) -> tuple[dict[str, np.ndarray], np.ndarray]:
+    """Each change's (block, feature) response, and the span."""
+    with _opened(path) as archive:
+        responses = zip(
+            archive["changes"].tolist(), archive["responses"].swapaxes(0, 1), strict=True
+        )
+        return dict(responses), archive["span"]
 
 
 def read_geometry(path: Path) -> Geometry | None:

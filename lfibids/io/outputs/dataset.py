@@ -17,6 +17,9 @@ from lfibids.version import __version__
 
 BIDS_VERSION = "1.10.0"
 
+_CITATION = "logs/CITATION.md"
+_GROUP_HEADING = "\n## The comparison of people\n\n"
+
 # The validator takes a folder's pattern only without a trailing slash.
 _IGNORED = (
     *(
@@ -115,7 +118,13 @@ def write_bidsignore(output: Path) -> None:
 
 
 def write_citation(output: Path, text: str) -> None:
-    write_text(output / "logs" / "CITATION.md", text)
+    write_text(output / _CITATION, text)
+
+
+def write_group_citation(output: Path, text: str) -> None:
+    """Below the participant level's text, and in place of an earlier comparison's."""
+    earlier = read_text(output / _CITATION) if (output / _CITATION).exists() else ""
+    write_citation(output, f"{earlier.split(_GROUP_HEADING)[0]}{_GROUP_HEADING}{text}")
 
 
 def _own_description(path: Path, generator: str) -> dict:

@@ -95,14 +95,10 @@ def read_profile(files: FitFiles, bundle: str, spans: dict[str, np.ndarray]) -> 
     ]
 
 
-def profile_means(
-    files: FitFiles, bundle: str, spans: dict[str, np.ndarray]
-) -> dict[str, np.ndarray]:
-    means = _means(read_profile(files, bundle, spans))
-    return {
-        name: np.array([cell.replace("n/a", "nan") for cell in cells], np.float32)
-        for name, cells in means.items()
-    }
+def read_path(files: FitFiles, bundle: str, span: np.ndarray) -> np.ndarray:
+    """(node, 3) the bundle's mean path in the scan, running along `span`."""
+    rows = read_profile(files, bundle, {bundle: span})[:NODES]
+    return np.array([row[-1].split("\t")[-3:] for row in rows], float)
 
 
 def _means(rows: list[list[str]]) -> dict[str, list[str]]:

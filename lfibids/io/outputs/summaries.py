@@ -12,6 +12,8 @@ from lfibids.io.outputs.derivatives import SUMMARY, FitFiles
 from lfibids.io.outputs.sidecars import KNOWN_FORMATS
 from lfibids.physics.model import Model
 
+Fit = tuple[FitFiles, dict[str, Any]]  # with its summary
+
 _SAMPLED = 100
 
 
@@ -21,7 +23,7 @@ def fitted_subjects(output: Path, labels: Sequence[str] = ()) -> list[str]:
     return sorted({path.name.split("_")[0][4:] for path in paths})
 
 
-def read_summaries(output: Path, subject: str) -> list[tuple[FitFiles, dict[str, Any]]]:
+def read_summaries(output: Path, subject: str) -> list[Fit]:
     fits = []
     for path in _paths(output, subject):
         summary = read_json(path)

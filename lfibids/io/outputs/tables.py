@@ -39,13 +39,29 @@ FIT_COLUMNS = {
 
 CHANGE_COLUMNS = {
     "contrast": "The column, with its two levels if it has any: the first less the second",
-    "bundle": "The bundle's name",
+    "bundle": "The bundle's name, or all for a finding in the whole brain",
     "first_node": "The stretch's first node",
     "last_node": "Its last node",
-    "p": "By permutation, with the family-wise error held over all bundles and stretches",
+    "p": "By the wild bootstrap, with the family-wise error held over all bundles and stretches",
     "parameter": "A change that could explain the difference; none is none of them alone",
     "probability": "That it is this change. A stretch's probabilities sum to one",
     "effect": "Its amount if it is, in true units: between the levels, or a unit of the column",
     "low": "The lower bound of the amount's 95% interval",
     "high": "The upper bound of that interval",
+    "finding": "Its number, which stretches with one cause share; n/a for the best stretch of a "
+    "bundle that has no finding",
+    "kind": "diffuse: most bundles differ alike. focal: this stretch differs beyond that. "
+    "anatomy: partial volume, blur or a shift would explain it",
+    **{axis: f"The {axis} of the stretch's middle, in RAS mm" for axis in "xyz"},
+    "space": "The template of x, y and z, or else the scan in whose space they are",
+}
+
+VALUE_COLUMNS = {
+    **{name: CHANGE_COLUMNS[name] for name in ("contrast", "finding", "kind", "bundle")},
+    **{name: CHANGE_COLUMNS[name] for name in ("first_node", "last_node")},
+    "participant_id": FIT_COLUMNS["participant_id"],
+    "level": "Their level of the contrast, or their number in its column",
+    "change": "The likeliest change, in whose units the value is",
+    "value": "Their amount of that change, adjusted for the covariates, from the second level's "
+    "mean or else the study's. The stretch was chosen for its difference, so do not test it again",
 }

@@ -1,11 +1,14 @@
 """The participants' table, however it was saved."""
 
+import json
+
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
 from lfibids.errors import DataError
 from lfibids.io.inputs.participants import read_participants
+from lfibids.io.inputs.study_tables import read_study_tables
 
 ROWS = [["01", "Malade é", "31.5"], ["02", "control", "n/a"], ["10", "control", "40"]]
 
@@ -60,3 +63,39 @@ def test_a_table_that_could_be_misread_is_refused(tmp_path, text, cause):
 
     with pytest.raises(DataError, match=f"people.csv.*{cause}"):
         ages()
+
+
+def test_a_level_that_is_asked_for_or_declared_is_not_missing(tmp_path):
+    table = table_of(tmp_path, "id,gene\n1,null\n2,NA\n3,n/a\n4,wt\n")
+    assert table.values("gene", ["null", "wt"]) == {"1": "null", "4": "wt"}
+    (tmp_path / "people.json").write_text('{"gene": {"Levels": {"NA": "", "n/a": ""}}}')
+    assert read_study_tables(table.path, tmp_path, []).values("gene") == {"2": "NA", "4": "wt"}
+
+
+def test_declared_codes_are_levels_and_can_be_named_by_their_meaning(tmp_path):
+    path = table_of(tmp_path, "id,arm,age\n1,1,30\n2,2.0,40\n3,3,89\n").path
+    arm = {"1": "sham", "2": {"Description": "Drug"}, "3": "both"}
+    about = {"Arm": {"Levels": arm}, "age": {"Levels": {"89": "89 or more"}}, "note": "text"}
+    path.with_suffix(".json").write_text(json.dumps(about))
+    table = read_study_tables(path, tmp_path, [])
+    assert table.typed("arm", ["1", "2.0", "3"]).tolist() == ["1", "2", "3"]
+    assert table.typed("age", ["30", "40", "89"]).tolist() == [30, 40, 89]
+    assert table.code("arm", "drug", ["1", "2.0", "3"]) == "2.0"
+
+
+@pytest.mark.parametrize("layout", ["rows", "one file", "a file each"])
+def test_sessions_give_the_mean_of_those_that_were_fitted(tmp_path, layout):
+    rows = "session_id\tage\tdrug\nses-1\t30\ton\nses-02\t34\toff\n"
+    labelled = "participant_id\t" + rows.replace("\nses", "\nsub-01\tses")
+    path = table_of(tmp_path, labelled if layout == "rows" else "participant_id\nsub-01\n").path
+    if layout == "one file":
+        (tmp_path / "sessions.tsv").write_text(labelled)
+    elif layout == "a file each":
+        (tmp_path / "sub-01").mkdir()
+        (tmp_path / "sub-01" / "sub-01_sessions.tsv").write_text(rows)
+    table = read_study_tables(path, tmp_path, ["age", "drug"])
+    second, both = (table.in_sessions({"01": x}) for x in (["ses-2"], ["ses-1", "ses-2"]))
+    assert (second.values("age"), second.values("drug")) == ({"01": "34"}, {"01": "off"})
+    assert both.values("age") == {"01": "32.0"}
+    with pytest.raises(DataError, match="several values of drug"):
+        both.values("drug")

@@ -1,0 +1,101 @@
+"""One study of each kind through the commands, and a large cohort's cost: for docs/groups.md."""
+
+import shutil
+from collections import Counter
+from itertools import cycle
+from pathlib import Path
+
+from benchmarks import conditions
+from benchmarks.cases import run_parts
+from benchmarks.groups import PAGE
+from benchmarks.pages import publish
+from benchmarks.simulators import brain, data
+from benchmarks.speed import measure, tool
+from lfibids.io.formats.bids_tables import read_tsv
+from lfibids.resources import available_cpus
+
+GROUPS = {
+    "control": "people=12",
+    "same": "people=8",
+    "thin": "people=8 thinner=0.5",
+    "lesion": f"people=10 {conditions.LESIONS['ArcuateL']}",
+    "everywhere": f"people=8 {conditions.DIFFUSE}",
+}
+_COHORT, _BUNDLES = 1000, 80
+
+
+def _fitted(work: Path) -> Path:
+    """The centrum of each simulated brain, fitted as the walk-through says."""
+    case = work / "groups" / "commands"
+    if not (case / "groups.json").exists():
+        groups = [x for name, words in GROUPS.items() for x in ("--group", name, *words.split())]
+        brain.main(["study", str(case), "--part", "centrum", "--seed", "2", *groups])
+    if not (case / "out" / "group.html").exists():
+        options = ("--atlas", brain.ATLAS / "bundles", "--bootstrap", 0, "--samples", 100)
+        options += ("--no-report", "--nprocs", available_cpus())
+        measure(tool("lfibids"), case / "bids", case / "out", "participant", *options)
+    return case
+
+
+def commands(work: Path) -> None:
+    case, patients = _fitted(work), list(GROUPS)[1:]
+    questions = [x for name in patients for x in ("--contrast", "group", name, "control")]
+    measure(
+        tool("lfibids"), case / "bids", case / "out", "group", *questions, "--covariates", "age"
+    )
+    changes, rows = read_tsv(case / "out" / "group_changes.tsv"), []
+    for name in patients:
+        truths = {row["bundle"]: row["truth"] for row in brain.judge_bundles(case, name)}
+        findings: dict[str, list[dict[str, str]]] = {}
+        for row in changes:
+            if name in row["contrast"].split() and row["finding"] != "n/a":
+                findings.setdefault(row["finding"], []).append(row)
+        told = [_describe(own, truths) for own in findings.values()]
+        rows.append([f"`{GROUPS[name]}`", "; ".join(told) or "none"])
+    publish(PAGE, "commands", ["patients", "findings"], rows)
+
+
+def _describe(rows: list[dict[str, str]], truths: dict[str, str]) -> str:
+    """One finding, and the simulator's verdict on the bundles that it names."""
+    first = rows[0]
+    text = f"{first['kind']} in {first['bundle']}"
+    if first["kind"] == "anatomy":
+        return text
+    if first["parameter"] != "none":
+        text += f", {first['parameter']} {float(first['effect']):+.3f}"
+    verdicts = Counter(truths[bundle] for bundle in {row["bundle"] for row in rows})
+    return f"{text} ({', '.join(f'{n} {verdict}' for verdict, n in sorted(verdicts.items()))})"
+
+
+def cohort_size(work: Path) -> None:
+    """The fitted people and their bundles, linked many times over."""
+    case = _fitted(work)
+    shutil.rmtree(out := work / "groups" / "cohort", ignore_errors=True)
+    sources, lines = sorted((case / "out").glob("sub-*/dwi")), ["participant_id\tgroup\tage"]
+    for number in range(_COHORT):
+        _link_fit(sources[number % len(sources)], out / f"sub-{number}" / "dwi")
+        lines.append(f"sub-{number}\t{'ab'[number // len(sources) % 2]}\t{number % 47}")
+    (table := out / "people.tsv").write_text("\n".join(lines))
+    question = ("--contrast", "group", "a", "b", "--covariates", "age", "--participants", table)
+    cost = measure(tool("lfibids"), case / "bids", out, "group", *question)
+    shutil.rmtree(out)
+    row = [f"{_COHORT:,}", _BUNDLES, f"{cost.wall:.0f}", f"{cost.gigabytes:.2f}"]
+    publish(PAGE, "size", ["people", "bundles", "wall time (s)", "peak memory (GB)"], [row])
+
+
+def _link_fit(source: Path, folder: Path) -> None:
+    folder.mkdir(parents=True)
+    (summary,) = source.glob("*_summary.json")
+    stem = summary.name.removesuffix("summary.json")
+    new_stem = stem.replace(source.parent.name, folder.parent.name)
+    (folder / f"{new_stem}summary.json").symlink_to(summary)
+    bundles = sorted(source.glob("*_bundle-*_features.npz"))
+    for number, features in zip(range(_BUNDLES), cycle(bundles)):
+        for ending in ("features.npz", "profile.tsv"):
+            target = features.with_name(features.name.replace("features.npz", ending))
+            (folder / f"{new_stem}bundle-{number}_{ending}").symlink_to(target)
+
+
+if __name__ == "__main__":
+    if data.scan("hcp1065"):
+        run_parts(__doc__, commands, cohort_size)

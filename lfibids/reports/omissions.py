@@ -1,0 +1,69 @@
+"""Sentences on what a contrast could not test, since silence would pass for no difference."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+from scipy.ndimage import find_objects, label
+
+from lfibids.groups.comparison import FEWEST_FOR_LEVELS
+from lfibids.groups.profiles import Cohort
+from lfibids.io.outputs.group_changes import Study
+from lfibids.tracts.features import BLOCK
+
+_LISTED = 20
+# With fewer people in a level, the bootstrap has so few signs that little can reach 0.05.
+_SMALL_LEVEL = 5
+
+
+def listed(names: Sequence[str]) -> str:
+    more = f" and {len(names) - _LISTED} more" if len(names) > _LISTED else ""
+    return ", ".join(names[:_LISTED]) + more
+
+
+def omissions(
+    study: Study, cohorts: Mapping[str, Cohort], tested: Mapping[str, np.ndarray]
+) -> list[str]:
+    """`tested` is each bundle's (block,)."""
+    sentences = []
+    smallest = np.unique(study.design.contrast, return_counts=True)[1].min()
+    if study.levels and smallest < _SMALL_LEVEL:
+        sentences.append(
+            f"One level has only {smallest} people, so even a large change may not reach 0.05. "
+            "The lack of a finding says little."
+        )
+    if gaps := [f"{name} ({_gaps(own)})" for name, own in tested.items() if not own.all()]:
+        sentences.append(
+            f"Not tested, since too few people have a usable signal there: {', '.join(gaps)}."
+        )
+    subjects = np.array([f"sub-{subject}" for subject in study.people])
+    lacking: dict[str, list[str]] = {}
+    for name, cohort in cohorts.items():
+        if len(without := subjects[np.isnan(cohort.features).all((1, 2))]):
+            lacking.setdefault(", ".join(without), []).append(name)
+    sentences += [
+        f"Left out of {', '.join(bundles)}, which they lack: {people}."
+        for people, bundles in lacking.items()
+    ]
+    if not any("blur" in cohort.responses.anatomy for cohort in cohorts.values()):
+        sentences.append(
+            "These fits are from lfibids 0.2, which kept no response to anatomy. So thinner "
+            "bundles or blur can pass for a change in the tissue. Fit them again to rule that out."
+        )
+    return sentences
+
+
+def scope(tested: Mapping[str, np.ndarray]) -> str:
+    count = sum(own.any() for own in tested.values())
+    if count >= FEWEST_FOR_LEVELS:
+        return f"{count} bundles were tested."
+    return (
+        f"With fewer than {FEWEST_FOR_LEVELS} bundles, a focal difference cannot be told from one "
+        "of the whole brain."
+    )
+
+
+def _gaps(tested: np.ndarray) -> str:
+    if not tested.any():
+        return "all of it"
+    runs = [run for (run,) in find_objects(label(~tested)[0])]
+    return "nodes " + " and ".join(f"{BLOCK * x.start} to {BLOCK * x.stop - 1}" for x in runs)

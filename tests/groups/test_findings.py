@@ -1,0 +1,124 @@
+"""What counts as one finding, of which kind, and how far it reaches."""
+
+import numpy as np
+import pytest
+
+from lfibids.groups.explanation import Candidate
+from lfibids.groups.findings import Stretch, focal_findings
+from tests.groups.simulated import (
+    PATIENT,
+    RESPONSES,
+    STRETCH,
+    UNKNOWN,
+    WHOLE,
+    claims,
+    cohort,
+    kinds,
+    line,
+    study,
+)
+
+
+def brain(rng, spread=0.0, **changes):
+    """Eight bundles. Each person has their own level of awf, with this spread, in all of them."""
+    cohorts = {name: cohort(rng, where=WHOLE, **changes) for name in "ABCDEFGH"}
+    levels = rng.normal(0, spread, (len(PATIENT), 1, 1))
+    for own in cohorts.values():
+        own.features[:] += levels * (RESPONSES["awf"] + RESPONSES["other_awf"])
+    return cohorts
+
+
+def add(own, where, response):
+    own.features[PATIENT == 1, where] += response
+    return own
+
+
+def test_a_change_in_all_bundles_is_one_diffuse_finding():
+    comparison = study(brain(np.random.default_rng(0), 0.01, awf=-0.04, other_awf=-0.04))
+    assert kinds(comparison) == [("diffuse", "all")]
+    best = claims(comparison)[0].candidates[0]
+    assert best.parameter == "awf"
+    assert best.effect == pytest.approx(-0.04, rel=0.25)
+
+
+def test_a_lesion_shows_beyond_a_diffuse_change():
+    cohorts = brain(np.random.default_rng(0), 0.01, awf=-0.04, other_awf=-0.04)
+    add(cohorts["C"], STRETCH, -0.08 * RESPONSES["awf"])
+    assert sorted(kinds(study(cohorts))) == [("diffuse", "all"), ("focal", "C")]
+
+
+def test_peoples_own_levels_do_not_hide_a_lesion():
+    cohorts = brain(np.random.default_rng(0), 0.05)
+    add(cohorts["C"], STRETCH, -0.06 * RESPONSES["awf"])
+    assert kinds(study(cohorts)) == [("focal", "C")]
+
+
+def test_two_diseased_bundles_are_not_diffuse_and_do_not_show_in_the_healthy():
+    cohorts = brain(np.random.default_rng(0))
+    for name in "AB":
+        add(cohorts[name], WHOLE, -0.15 * RESPONSES["awf"])
+    assert sorted(kinds(study(cohorts))) == [("focal", "A"), ("focal", "B")]
+
+
+def test_a_faint_change_in_half_the_bundles_is_not_diffuse():
+    cohorts = brain(np.random.default_rng(0))
+    for name in "ABCD":
+        add(cohorts[name], WHOLE, -0.03 * RESPONSES["awf"])
+    assert ("diffuse", "all") not in kinds(study(cohorts))
+
+
+def test_a_diffuse_change_need_not_be_quite_even():
+    cohorts = brain(np.random.default_rng(0), awf=-0.1, other_awf=-0.1)
+    add(cohorts["C"], WHOLE, -0.07 * (RESPONSES["awf"] + RESPONSES["other_awf"]))
+    assert kinds(study(cohorts)) == [("diffuse", "all")]
+
+
+def test_partial_volume_everywhere_is_one_finding_of_anatomy():
+    assert kinds(study(brain(np.random.default_rng(0), anatomy_csf=0.3))) == [("anatomy", "all")]
+
+
+def test_a_stretch_reaches_into_a_lesions_fainter_flanks():
+    own = cohort(np.random.default_rng(0), where=slice(5, 15), awf=0.08)
+    (stretch,) = claims(study({"A": add(own, slice(9, 11), 0.14 * RESPONSES["awf"])}))
+    assert (stretch.first_node, stretch.last_node) == (25, 74)
+
+
+@pytest.mark.parametrize(("second", "ends"), [(6, [(10, 49)]), (14, [(10, 29), (70, 89)])])
+def test_stretches_that_adjoin_are_one(second, ends):
+    own = cohort(np.random.default_rng(0), where=slice(2, 6), awf=0.1)
+    found = claims(study({"A": add(own, slice(second, second + 4), 0.4 * RESPONSES["da"])}))
+    assert sorted((x.first_node, x.last_node) for x in found) == ends
+
+
+@pytest.mark.parametrize(
+    ("other", "expected"),
+    [
+        (line(height=1), [("focal", "A", "B")]),
+        (line(height=30), [("focal", "A"), ("focal", "B")]),
+        (line(axis=1), [("focal", "A"), ("focal", "B")]),
+    ],
+)
+def test_only_bundles_that_share_the_changed_fibers_are_one_finding(other, expected):
+    rng = np.random.default_rng(0)
+    cohorts = {"A": cohort(rng, curves=line(), awf=0.2), "B": cohort(rng, curves=other, awf=0.1)}
+    assert kinds(study(cohorts)) == expected
+
+
+@pytest.mark.parametrize(
+    ("other", "blamed"), [(line(axis=1), ["A"]), (line(height=30), ["A", "B"])]
+)
+def test_what_no_change_explains_across_a_lesion_is_its_echo(other, blamed):
+    rng = np.random.default_rng(0)
+    upset = add(cohort(rng, curves=other, awf=0.08, da=0.3), STRETCH, UNKNOWN)
+    found = claims(study({"A": cohort(rng, curves=line(), awf=0.3), "B": upset}))
+    assert [x.bundle for x in found] == blamed
+
+
+def test_of_two_crossing_stretches_as_clear_as_each_other_the_one_with_a_name_is_the_cause():
+    def stretch(bundle, strength, parameter):
+        return Stretch(bundle, 40, 59, 0.001, strength, [Candidate(parameter, 1)], "awf", PATIENT)
+
+    both = [stretch("A", 7, "awf"), stretch("B", 8, "none")]
+    findings, echoes = focal_findings(both, {"A": line(), "B": line(axis=1)})
+    assert [x.bundle for x in (*findings[0].stretches, *echoes)] == ["A", "B"]
+    assert len(findings) == 1
