@@ -92,7 +92,9 @@ class BundleTest:
 
     def tissue_stretch(self, span: Span, p: float) -> Stretch:
         window = self._whiten(np.array([span]))
-        return self._stretch(span, p, self.tissue, explain(window, self._design))
+        return self._stretch(
+            span, p, self.tissue, explain(window, self._design, self._people(span))
+        )
 
     def detectable(self, change: str, width: int, family: Family) -> np.ndarray:
         """In each window of this many blocks, the amount of a change that would usually be
@@ -100,6 +102,9 @@ class BundleTest:
         windows = self._spans[:, 1] - self._spans[:, 0] + 1 == width
         sensitivity = self._sensitivity[windows, list(self._profiles.responses.own).index(change)]
         return (family.critical_value + norm.ppf(_POWER)) / sensitivity.clip(1e-9)
+
+    def _people(self, span: Span) -> np.ndarray:
+        return self._profiles.present[:, span.first : span.last + 1].any(1)
 
     def _best_window_at(self, place: int, p: np.ndarray) -> int:
         if not self._rivals.is_own[place]:
@@ -114,7 +119,6 @@ class BundleTest:
         self, span: Span, p: float, statistics: Statistics, explanation: Explanation
     ) -> Stretch:
         overlap = (self._spans[:, 0] <= span.last) & (span.first <= self._spans[:, 1])
-        has_it = self._profiles.present[:, span.first : span.last + 1].any(1)
         return Stretch(
             self._name,
             int(BLOCK * span.first),
@@ -123,7 +127,7 @@ class BundleTest:
             float(statistics.observed[overlap].max()),
             explanation.candidates,
             explanation.change,
-            np.where(has_it, explanation.values, np.nan),
+            np.where(self._people(span), explanation.values, np.nan),
         )
 
 

@@ -37,7 +37,7 @@ class Responses(NamedTuple):
     own: dict[str, np.ndarray]  # a change in the bundle's own fibers, or in free water
     crossing: dict[str, np.ndarray]  # the same change in the fibers that cross it
     anatomy: dict[str, np.ndarray]
-    removed: dict[str, np.ndarray]  # what was taken out of the groups' difference, as their `level`
+    removed: dict[str, np.ndarray]  # no response, but the difference of levels that was taken out
 
     @classmethod
     def from_stored(cls, stored: Mapping[str, np.ndarray]) -> "Responses":
@@ -55,7 +55,9 @@ class Responses(NamedTuple):
     def shared(self) -> dict[str, np.ndarray]:
         """Changes that involve what crosses the bundle too.
 
-        Most lesions change both alike. And a bundle may lose its `share` to those fibers alone.
+        Most lesions change both alike. And a bundle may lose its `share` mostly to those fibers.
+        Its own response gives that share to all else in the voxel, and a negative amount of their
+        `loss` hands the isotropic part of it on to them.
         """
         shared = {name: self.own[name] + x for name, x in self.crossing.items() if name in self.own}
         if "loss" in shared:

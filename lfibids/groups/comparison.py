@@ -60,14 +60,22 @@ def compare(
     if not bundles:
         return Comparison([], [], tested, {})
     bootstrap = WildBootstrap(design, seed, replicates)
-    findings, detectable = [], {}
+    findings: list[Finding] = []
+    detectable = {}
     if len(bundles) >= FEWEST_FOR_LEVELS:
         levels = separate_levels(bundles, design)
         overall = BundleTest(ALL, levels.overall, design, bootstrap)
-        findings = _overall_findings(overall, bundles, design)
         family = Family([overall.tissue.largest], _SHARES[DIFFUSE])
+        (p,) = family.p_values(overall.tissue.observed)
+        level = overall.tissue_stretch(Span(0, 0), p)
+        is_diffuse = p < ALPHA and _is_widespread(level, bundles, design)
+        findings = [_everywhere(DIFFUSE, level)] if is_diffuse else []
+        of_anatomy = Family([overall.anatomy.largest], _SHARES[ANATOMY])
+        findings += [_everywhere(ANATOMY, x) for x in overall.anatomy_stretches(of_anatomy)]
         detectable[DIFFUSE] = {x: overall.detectable(x, 1, family)[0] for x in _REPORTED}
-        bundles = levels.focal
+        # Disease in half the bundles moves the levels too. Taking those out would hide it there.
+        if is_diffuse or p >= ALPHA:
+            bundles = levels.focal
 
     tests = [BundleTest(name, profiles, design, bootstrap) for name, profiles in bundles.items()]
     family = Family([test.tissue.largest for test in tests], _SHARES[FOCAL])
@@ -84,6 +92,7 @@ def compare(
     findings.sort(key=lambda finding: (finding.kind == ANATOMY, finding.stretches[0].p))
 
     named = {stretch.bundle for finding in findings for stretch in finding.stretches}
+    # An echo's p is withheld, so that it is not read as a finding.
     rest = [x for x in stretches if x.p >= ALPHA] + [x._replace(p=1.0) for x in echoes]
     others = {x.bundle: x for x in rest if x.bundle not in named}
     sizes = {
@@ -94,17 +103,8 @@ def compare(
     return Comparison(findings, sorted(others.values(), key=lambda x: x.p), tested, detectable)
 
 
-def _overall_findings(
-    overall: BundleTest, bundles: Mapping[str, Profiles], design: Design
-) -> list[Finding]:
-    findings = []
-    (p,) = Family([overall.tissue.largest], _SHARES[DIFFUSE]).p_values(overall.tissue.observed)
-    stretch = overall.tissue_stretch(Span(0, 0), p)._replace(last_node=NODES - 1)
-    if p < ALPHA and _is_widespread(stretch, bundles, design):
-        findings.append(Finding(DIFFUSE, [stretch]))
-    for stretch in overall.anatomy_stretches(Family([overall.anatomy.largest], _SHARES[ANATOMY])):
-        findings.append(Finding(ANATOMY, [stretch._replace(last_node=NODES - 1)]))
-    return findings
+def _everywhere(kind: str, level: Stretch) -> Finding:
+    return Finding(kind, [level._replace(last_node=NODES - 1)])
 
 
 def _is_widespread(stretch: Stretch, bundles: Mapping[str, Profiles], design: Design) -> bool:

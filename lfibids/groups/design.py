@@ -41,9 +41,11 @@ class Design(NamedTuple):
         Adjusting takes out as much of the effect as goes with the covariates. Zero is the mean of
         the second level, or else of everyone.
         """
-        known, regressor = np.isfinite(values), self.regressor
-        effect = regressor[known] @ values[known] / (regressor[known] @ regressor[known])
-        whole = values + effect * (self.contrast - regressor)
+        known = np.isfinite(values)
+        regressor = self.take(known).regressor
+        effect = regressor @ values[known] / (regressor @ regressor)
+        whole = values.copy()
+        whole[known] += effect * (self.contrast[known] - regressor)
         is_binary = np.isin(self.contrast, (0, 1)).all()
         return whole - np.nanmean(whole[self.contrast == 0] if is_binary else whole)
 

@@ -90,6 +90,7 @@ def leak_discounts(windows: Windows, filters: Filters) -> np.ndarray:
     responses = _unit(tissue_responses(windows))
     along = (responses @ windows.difference[..., None])[..., 0]
     size = windows.difference.shape[1]
+    # Noise alone leaves 1 in each of the other directions.
     left = (windows.difference**2).sum(1, keepdims=True) - along**2 - (size - 1)
     return (1 + (filters.discounts * _LEAK) ** 2 * np.maximum(left, 0)) ** -0.5
 

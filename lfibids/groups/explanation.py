@@ -60,8 +60,8 @@ class _Hypothesis(NamedTuple):
     changes: list[tuple[str, np.ndarray]]  # each one's name and response
 
 
-def explain(window: Windows, design: Design) -> Explanation:
-    """`window` holds one window: the stretch."""
+def explain(window: Windows, design: Design, people: np.ndarray) -> Explanation:
+    """`window` holds one window: the stretch. `people` marks those who have any of it."""
     responses = window.responses.map(lambda x: x[0])
     own, shared, crossing = responses.own, responses.shared, responses.crossing
     singles = [change for change in own.items() if change[0] != AWF_DEPERP]
@@ -87,7 +87,9 @@ def explain(window: Windows, design: Design) -> Explanation:
         response = likelier.changes[0][1]
         values[name] = window.features[0] @ response / (response @ response)
         probability = float(probabilities[names == name].sum())
-        candidates.append(Candidate(name, probability, *_amount(values[name], design)))
+        candidates.append(
+            Candidate(name, probability, *_amount(values[name][people], design.take(people)))
+        )
     candidates.sort(key=lambda candidate: -candidate.probability)
     best = next(candidate.parameter for candidate in candidates if candidate.parameter != NONE)
     return Explanation(candidates, best, values[best])

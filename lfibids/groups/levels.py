@@ -23,7 +23,7 @@ _OVERALL_ANATOMY = ("grey", "csf", "blur")
 _NO_LEVEL = ("share", AWF_DEPERP)
 # Neighbouring blocks share voxels and tissue, so about this many count as one measurement.
 _BLOCKS_AS_ONE = 10
-# Lesions are found against the levels and then left out of them, this many times over.
+# Lesions are found against the levels and then weighted down in them, this many times over.
 _ROUNDS = 2
 
 
@@ -70,6 +70,7 @@ def separate_levels(bundles: Mapping[str, Profiles], design: Design) -> Levels:
                 own.responses._replace(removed=removed),
             )
             if remaining:
+                # The square makes a block's pull on the level fall as its effect grows.
                 weights[name] = np.maximum(plainness(focal[name].residuals, design), 1) ** -2.0
 
     # The prior shrinks a level, and this is what a unit of each change then shows as.
@@ -98,12 +99,10 @@ def _overall_changes(responses: Responses) -> dict[str, np.ndarray]:
 
 
 def _filters(profiles: Profiles, responses: np.ndarray, design: Design) -> np.ndarray:
-    """(block, change, feature) R C⁻¹, with each block's covariance drawn towards the bundle's."""
+    """(block, change, feature) R C⁻¹. Each block's C is half its own, and half the bundle's."""
     blocks = len(profiles.tested)
-    variation = variation_of(profiles, design)
-    covariance = pooled_covariance(
-        variation, np.eye(blocks) + profiles.tested / blocks, design.degrees
-    )
+    weights = np.eye(blocks) + profiles.tested / blocks
+    covariance = pooled_covariance(variation_of(profiles, design), weights, design.degrees)
     return np.linalg.solve(covariance, responses.swapaxes(1, 2)).swapaxes(1, 2)
 
 

@@ -80,13 +80,19 @@ def pooled_covariance(values: np.ndarray, weights: np.ndarray, degrees: int) -> 
     return pooled + floor * np.eye(size)
 
 
+def _steady_covariance(variation: np.ndarray, design: Design) -> np.ndarray:
+    """(block, feature, feature) a third of each block's own, and two thirds of the bundle's.
+
+    The own one alone has too few degrees of freedom to be inverted safely.
+    """
+    blocks = variation.shape[1]
+    return pooled_covariance(variation, np.eye(blocks) + 2 / blocks, design.degrees)
+
+
 def plainness(residuals: np.ndarray, design: Design) -> np.ndarray:
     """(block,) above 1 where the contrast's effect is well beyond chance."""
-    blocks, size = residuals.shape[1:]
-    # A block's own covariance has too few degrees of freedom, so the whole bundle's is added.
-    weights = np.eye(blocks) + 2 / blocks
     variation = without_effect(residuals, design)
-    precision = np.linalg.inv(pooled_covariance(variation, weights, design.degrees))
+    precision = np.linalg.inv(_steady_covariance(variation, design))
     effect = effect_of(residuals, design)
     distance = np.einsum("bf,bfg,bg->b", effect, precision, effect)
     # A small group that varies more than the other makes larger effects by chance.
@@ -94,7 +100,7 @@ def plainness(residuals: np.ndarray, design: Design) -> np.ndarray:
     variances = ((by_block @ precision) * by_block).sum((0, 2)) + 1e-30  # (person,)
     squares = design.regressor**2
     information = squares.sum() * variances.mean() / np.average(variances, weights=squares)
-    return distance * information / (_PLAIN * size)
+    return distance * information / (_PLAIN * residuals.shape[2])
 
 
 def variation_of(profiles: Profiles, design: Design) -> np.ndarray:
@@ -109,9 +115,7 @@ def variation_of(profiles: Profiles, design: Design) -> np.ndarray:
 
 def block_amounts(profiles: Profiles, response: np.ndarray, design: Design) -> np.ndarray:
     """(block,) the contrast's effect in each block, as an amount of one change."""
-    blocks = len(response)
-    variation = without_effect(profiles.residuals, design)
-    covariance = pooled_covariance(variation, np.eye(blocks) + 2 / blocks, design.degrees)
+    covariance = _steady_covariance(without_effect(profiles.residuals, design), design)
     filters = np.linalg.solve(covariance, response[..., None])[..., 0]
     along = (filters * effect_of(profiles.residuals, design)).sum(1)
     return along / (filters * response).sum(1).clip(1e-30)

@@ -35,6 +35,8 @@ class WildBootstrap:
         lengths = np.linalg.norm(design.adjusted((signs * regressor).T), axis=0)
         self._scale = lengths[0] / np.maximum(lengths, 1e-3 * lengths[0])
         self._signs = signs.astype(np.float32)
+        # (replicate, 1) the share of a true effect that each replicate's signs leave in it
+        self._kept = np.float32(np.abs(signs @ regressor**2) / (regressor @ regressor))[:, None]
 
     @property
     def replicates(self) -> int:
@@ -43,13 +45,16 @@ class WildBootstrap:
     def scan(self, scores: np.ndarray, discounts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each score's observed |t| times its discount, and each replicate's largest.
 
-        `scores` are (person, score), whitened and adjusted, and 0 where a person has none.
+        `scores` are (person, score), whitened and adjusted, and 0 where a person has none. A
+        discount allows for errors in the study's own difference. So a replicate is discounted only
+        as far as it still holds that difference, which matters in small studies.
         """
         observed = np.zeros(scores.shape[1])
         largest = np.zeros(self.replicates)
         for start in range(0, scores.shape[1], _SCORES_AT_ONCE):
             part = slice(start, start + _SCORES_AT_ONCE)
-            squares = self._squared_t(scores[:, part]) * np.float32(discounts[part] ** 2)
+            squares = self._squared_t(scores[:, part])
+            squares *= 1 - self._kept * np.float32(1 - discounts[part] ** 2)
             observed[part] = squares[0]
             largest = np.maximum(largest, squares[1:].max(1))
         return np.sqrt(observed), np.sqrt(largest) * self._scale[1:]

@@ -32,7 +32,8 @@ def extent(peak: Span, change: int, blocks: Windows, tested: np.ndarray) -> Span
     """How far a change reaches from the window that shows it best.
 
     `blocks` has a window for each tested block, and `change` counts in its `tissue_responses`. Each
-    edge is the maximum-likelihood change point of a step whose height is the peak's amount.
+    edge is the maximum-likelihood change point of a step that is twice `_EDGE` times the peak's
+    amount in height.
     """
     response = tissue_responses(blocks)[:, change]
     information = np.zeros(len(tested))

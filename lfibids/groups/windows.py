@@ -44,7 +44,11 @@ def window_spans(tested: np.ndarray) -> np.ndarray:
 
 
 class Whitener:
-    """Makes `Windows` of one bundle. It does not know who is a patient, as resampling demands."""
+    """Makes `Windows` of one bundle.
+
+    Resampling demands that it not know who is a patient. It uses the contrast only where the effect
+    is plain, which is rare where nothing differs.
+    """
 
     def __init__(self, profiles: Profiles, design: Design) -> None:
         self._profiles, self._design = profiles, design

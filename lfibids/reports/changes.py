@@ -9,7 +9,7 @@ from lfibids.groups.explanation import NONE
 from lfibids.groups.findings import ANATOMY, DIFFUSE, FOCAL, Finding, Stretch
 from lfibids.io.outputs.group_changes import Result
 from lfibids.reports.finding_figures import finding_figure
-from lfibids.reports.omissions import scope
+from lfibids.reports.omissions import is_small, scope
 from lfibids.reports.page import png, units
 
 # Below this probability, the runner-up is named too.
@@ -78,6 +78,8 @@ def sentence(finding: Finding, result: Result, quantities: Mapping[str, Any]) ->
             f"Anatomy would explain it, most simply by {_ANATOMY[first.change][0]}. It is no "
             "evidence of a change in the fibers."
         )
+    if finding.kind == FOCAL and any(x.kind == DIFFUSE for x in result.comparison.findings):
+        text += "This is beyond the diffuse difference. "
     if rest:
         text += f"The same fibers run in {also}, so the data cannot say which of these changed. "
     return text + _explanation(first, result, quantities)
@@ -115,8 +117,8 @@ def _detectable(result: Result, quantities: Mapping[str, Any]) -> str:
         for kind, extent in extents.items()
         if (own := result.comparison.detectable.get(kind))
     ]
-    if not sizes:
-        return "The tested stretches are too short to say what could have been found."
+    if not sizes or is_small(study):
+        return "There is too little to say what could have been found."
     per = (
         "" if study.levels else f" These are for a step of {study.design.span:.3g} in {study.name}."
     )

@@ -20,15 +20,19 @@ def listed(names: Sequence[str]) -> str:
     return ", ".join(names[:_LISTED]) + more
 
 
+def is_small(study: Study) -> bool:
+    people, first = len(study.people), study.design.contrast.sum()
+    return bool((min(first, people - first) if study.levels else people / 2) < _SMALL_LEVEL)
+
+
 def omissions(
     study: Study, cohorts: Mapping[str, Cohort], tested: Mapping[str, np.ndarray]
 ) -> list[str]:
     """`tested` is each bundle's (block,)."""
     sentences = []
-    smallest = np.unique(study.design.contrast, return_counts=True)[1].min()
-    if study.levels and smallest < _SMALL_LEVEL:
+    if is_small(study):
         sentences.append(
-            f"One level has only {smallest} people, so even a large change may not reach 0.05. "
+            f"With under {_SMALL_LEVEL} people a side, even a large change may not reach 0.05. "
             "The lack of a finding says little."
         )
     if gaps := [f"{name} ({_gaps(own)})" for name, own in tested.items() if not own.all()]:

@@ -61,3 +61,9 @@ def test_a_slope_is_in_the_columns_units_and_a_covariate_takes_its_own():
     assert only(ageing, age).candidates[0].effect == pytest.approx(-0.004, rel=0.2)
     assert claims(study({"A": ageing}))
     assert not claims(study({"A": ageing}, covariates=[age]))
+
+
+def test_people_who_lack_the_bundle_do_not_shrink_the_amount():
+    own = cohort(np.random.default_rng(0), awf=-0.2)
+    own.features[:5] = np.nan
+    assert only(own).candidates[0].effect == pytest.approx(-0.2, rel=0.05)

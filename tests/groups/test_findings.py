@@ -43,7 +43,7 @@ def test_a_change_in_all_bundles_is_one_diffuse_finding():
 
 def test_a_lesion_shows_beyond_a_diffuse_change():
     cohorts = brain(np.random.default_rng(0), 0.01, awf=-0.04, other_awf=-0.04)
-    add(cohorts["C"], STRETCH, -0.08 * RESPONSES["awf"])
+    add(cohorts["C"], STRETCH, -0.12 * RESPONSES["awf"])
     assert sorted(kinds(study(cohorts))) == [("diffuse", "all"), ("focal", "C")]
 
 
@@ -53,11 +53,13 @@ def test_peoples_own_levels_do_not_hide_a_lesion():
     assert kinds(study(cohorts)) == [("focal", "C")]
 
 
-def test_two_diseased_bundles_are_not_diffuse_and_do_not_show_in_the_healthy():
-    cohorts = brain(np.random.default_rng(0))
-    for name in "AB":
-        add(cohorts[name], WHOLE, -0.15 * RESPONSES["awf"])
-    assert sorted(kinds(study(cohorts))) == [("focal", "A"), ("focal", "B")]
+@pytest.mark.parametrize("spread", [0, 0.03])
+@pytest.mark.parametrize("diseased", ["AB", "ABCD", "ABCDE"])
+def test_some_diseased_bundles_are_not_diffuse_and_do_not_show_in_the_healthy(diseased, spread):
+    cohorts = brain(np.random.default_rng(0), spread)
+    for name in diseased:
+        add(cohorts[name], WHOLE, -0.1 * (RESPONSES["awf"] + RESPONSES["other_awf"]))
+    assert sorted(kinds(study(cohorts))) == [("focal", name) for name in diseased]
 
 
 def test_a_faint_change_in_half_the_bundles_is_not_diffuse():

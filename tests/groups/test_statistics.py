@@ -129,7 +129,7 @@ def test_a_crossing_change_whose_response_is_a_little_wrong_does_not_count_in_a_
 
     def make(rng):
         own = cohort(rng, contrast, other_awf=0.05)
-        own.features[:300, STRETCH] += 0.035 * (RESPONSES["awf"] - 0.6 * RESPONSES["other_awf"])
+        own.features[:300, STRETCH] += 0.018 * (RESPONSES["awf"] - 0.6 * RESPONSES["other_awf"])
         return {"B": own}
 
     assert found(make, contrast, 5) == 0

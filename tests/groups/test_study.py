@@ -151,15 +151,13 @@ def test_what_was_not_tested_is_named(study, capsys):
 
 
 def test_with_no_finding_the_page_says_what_could_have_been_found(study, tmp_path, capsys):
-    rows = [f"{n},{'ab'[n <= 4]},{n % 3}" for n in range(1, SUBJECTS + 1)]
+    rows = [f"{n},{'ab'[n <= 5]},{n % 3}" for n in range(1, SUBJECTS + 1)]
     (table := tmp_path / "people.csv").write_text("\n".join(["id,half,site", *rows]))
     question = ("--contrast", "half", "a", "b", "--covariates", "site", "--participants", table)
     assert run(*study, *question, level="group") == 0
     assert "this study would find a change of 0." in (study[1] / "group.html").read_text()
     assert {row["finding"] for row in read_tsv(study[1] / "group_changes.tsv")} == {"n/a"}
-    log = capsys.readouterr().err
-    assert "One level has only 4 people" in log
-    assert "site has only the values 0, 1, 2" in log
+    assert "site has only the values 0, 1, 2" in capsys.readouterr().err
 
     levels = {"site": {"Levels": dict.fromkeys("012", "a site")}}
     table.with_suffix(".json").write_text(json.dumps(levels))
@@ -168,6 +166,16 @@ def test_with_no_finding_the_page_says_what_could_have_been_found(study, tmp_pat
     citation = (study[1] / "logs" / "CITATION.md").read_text()
     assert citation.startswith("Fiber-specific")
     assert citation.count("adjusted for site") == 1
+
+
+def test_a_very_small_study_is_warned_and_a_smaller_one_refused(study, capsys):
+    assert changes(study, "--participant-label", "01", "02", "03", "04", "05", "06")
+    log = capsys.readouterr().err
+    assert "even a large change may not reach 0.05" in log
+    assert "would find" not in log
+    labels = ("--participant-label", "01", "02", "03", "04", "05", "07")
+    assert run(*study, *CONTRAST, *labels, level="group") == 65
+    assert "only 2 people" in capsys.readouterr().err
 
 
 def test_a_bundle_that_fits_one_person_badly_is_on_the_page(study):
