@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
+from lfibids.errors import LfibidsError
 from lfibids.io.formats.text import read_json
 from lfibids.io.inputs.participants import SESSION, Participants, read_participants
 
@@ -40,7 +41,12 @@ def _declared_levels(tables: list[Path]) -> dict[str, dict[str, str]]:
     """For each column with `Levels` in a sidecar, what each level is called there."""
     levels: dict[str, dict[str, str]] = {}
     for sidecar in (path for table in tables if (path := table.with_suffix(".json")).exists()):
-        for column, about in read_json(sidecar).items():
+        try:
+            described = read_json(sidecar)
+        except LfibidsError as error:
+            logger.warning("No Levels are taken from the sidecar: %s", error)
+            continue
+        for column, about in described.items():
             declared = about.get("Levels") if isinstance(about, dict) else None
             if isinstance(declared, list):
                 declared = dict.fromkeys(map(str, declared), "")

@@ -99,3 +99,10 @@ def test_sessions_give_the_mean_of_those_that_were_fitted(tmp_path, layout):
     assert both.values("age") == {"01": "32.0"}
     with pytest.raises(DataError, match="several values of drug"):
         both.values("drug")
+
+
+def test_a_broken_sidecar_is_named_and_the_table_still_read(tmp_path, caplog):
+    path = table_of(tmp_path, "id,age\n1,30\n").path
+    path.with_suffix(".json").write_text("{,}")
+    assert read_study_tables(path, tmp_path, []).values("age") == {"1": "30"}
+    assert "people.json is not valid JSON" in caplog.text
