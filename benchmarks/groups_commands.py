@@ -51,7 +51,9 @@ def commands(work: Path) -> None:
             if name in row["contrast"].split() and row["finding"] != "n/a":
                 findings.setdefault(row["finding"], []).append(row)
         told = [_describe(own, truths) for own in findings.values()]
-        rows.append([f"`{GROUPS[name]}`", "; ".join(told) or "none"])
+        best = next(row for row in changes if name in row["contrast"].split())
+        nothing = f"none; the least p is {float(best['p']):.2f}, in {best['bundle']}"
+        rows.append([f"`{GROUPS[name]}`", "; ".join(told) or nothing])
     publish(PAGE, "commands", ["patients", "findings"], rows)
 
 
@@ -63,6 +65,8 @@ def _describe(rows: list[dict[str, str]], truths: dict[str, str]) -> str:
         return text
     if first["parameter"] != "none":
         text += f", {first['parameter']} {float(first['effect']):+.3f}"
+    if first["kind"] == "diffuse":
+        return text
     verdicts = Counter(truths[bundle] for bundle in {row["bundle"] for row in rows})
     return f"{text} ({', '.join(f'{n} {verdict}' for verdict, n in sorted(verdicts.items()))})"
 

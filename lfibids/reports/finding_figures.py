@@ -18,8 +18,9 @@ from lfibids.tracts.geometry import NODES
 _GROUP_COLOURS = ("#d55e00", "#0072b2")
 _BUNDLE, _TISSUE, _ANATOMY = "#56b4e9", "#ff8c00", "#cc79a7"
 _MARGIN = 6.0  # mm around all that is drawn
+_HEADROOM = 1.4  # keeps the brain darker than the streamlines
 _PIXELS = 200
-_STREAMLINES = 600  # in a view, at most
+_STREAMLINES = 150  # in a view, at most, so that the brain shows through
 
 
 def finding_figure(finding: Finding, result: Result, label: str) -> Figure:
@@ -65,7 +66,7 @@ class _Brain:
         self._middle = (points.min(0) + points.max(0)) / 2
         self._reach = np.ptp(points, axis=0).max() / 2 + _MARGIN
         tissue = self._volume[self._volume > 0]
-        self._white = float(np.percentile(tissue, 99)) if len(tissue) else 1.0
+        self._white = _HEADROOM * float(np.percentile(tissue, 99)) if len(tissue) else 1.0
 
     def draw(self, view: Axes, normal: int, through: np.ndarray) -> None:
         right, up = PLANES[normal]
