@@ -22,7 +22,7 @@ from lfibids.tracts.geometry import NODES
 from lfibids.tracts.partial_volume import ANATOMY, PartialVolume
 from lfibids.tracts.points import MAX_ANGLE, BundlePoints, nearest_fiber, row_volume
 from lfibids.tracts.reduction import Reduction
-from lfibids.training.response import sample_slopes
+from lfibids.training.response import sample_slopes, with_few_samples
 
 BLOCK = 5  # nodes
 BLOCKS = NODES // BLOCK
@@ -67,7 +67,7 @@ class FeatureMaker:
     ) -> None:
         protocol = stages.protocol
         self.rows = row_volume(mask, voxels["noise_flags"] & UNUSABLE == 0)
-        self._stages, self._voxels = stages, voxels
+        self._stages, self._voxels = with_few_samples(stages), voxels
         # The latest model's basis serves every model, so that features mean the same in all fits.
         latest = get_model("smwatson", stages.model.prior, relaxes=protocol.relaxes)
         basis = stages.networks.basis if stages.model == latest else prior_basis(latest, protocol)

@@ -15,9 +15,12 @@ _CARRIED = ("reference", "noise", "noise_flags")
 
 
 def sample_slopes(stages: Stages, voxels: Arrays, fiber: np.ndarray) -> Arrays:
-    """`signal_slopes` for one `fiber` of each voxel, at one of the voxel's posterior samples."""
+    """`signal_slopes` for one `fiber` of each voxel, at one of the voxel's posterior samples.
+
+    The `stages` should be `with_few_samples`.
+    """
     model, slopes = stages.model, dict[str, np.ndarray]()
-    for rows, count, _, drawn in _brief(stages).draws(voxels):
+    for rows, count, _, drawn in stages.draws(voxels):
         parameters = {name: x[np.arange(len(rows)), rows % x.shape[1]] for name, x in drawn.items()}
         axes = voxels["directions"][rows], voxels["fan_axes"][rows] if model.fans else None
         own = np.arange(count) == fiber[rows, None]
@@ -30,9 +33,9 @@ def sample_slopes(stages: Stages, voxels: Arrays, fiber: np.ndarray) -> Arrays:
 def shares_shown(stages: Stages, voxels: Arrays, threads: int = 1) -> dict[str, list[float]]:
     """For each parameter, the share of a change in one fiber that its mean shows, and the share
     that appears in the next fiber's. The voxels have one count. Their own signal is changed."""
-    size, count, brief = len(voxels["count"]), int(voxels["count"][0]), _brief(stages)
+    size, count, brief = len(voxels["count"]), int(voxels["count"][0]), with_few_samples(stages)
     fiber, rows = np.arange(size) % count, np.arange(size)[:, None]
-    slopes, shares = sample_slopes(stages, voxels, fiber), {}
+    slopes, shares = sample_slopes(brief, voxels, fiber), {}
     watched = voxels["directions"][rows, (fiber[:, None] + [0, 1]) % count]
 
     def means(batch: Arrays, name: str) -> Arrays:
@@ -58,5 +61,5 @@ def shares_shown(stages: Stages, voxels: Arrays, threads: int = 1) -> dict[str, 
     return shares
 
 
-def _brief(stages: Stages) -> Stages:
+def with_few_samples(stages: Stages) -> Stages:
     return replace(stages, method=replace(stages.method, samples=SAMPLES_RANGE[0], hdr_level=0.5))

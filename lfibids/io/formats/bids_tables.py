@@ -14,7 +14,8 @@ from lfibids.io.formats.text import read_text, sidecar_of, write_json
 
 def write_tsv(path: Path, columns: Mapping[str, str], rows: Iterable[Mapping[str, Any]]) -> Path:
     with writing_table(path, columns) as file:
-        file.writelines(line([row.get(name) for name in columns]) for row in rows)
+        writer = csv.writer(file, delimiter="\t", lineterminator="\n")
+        writer.writerows([_cell(row.get(name)) for name in columns] for row in rows)
     return path
 
 
@@ -38,8 +39,10 @@ def line(cells: Iterable[Any], delimiter: str = "\t") -> str:
     return text.getvalue()
 
 
-def read_tsv(path: Path) -> list[dict[str, str]]:
-    return list(csv.DictReader(io.StringIO(read_text(path)), delimiter="\t"))
+def read_tsv(path: Path, holding: str = "") -> list[dict[str, str]]:
+    """Only the lines `holding` this text are parsed, which saves time in a long table."""
+    lines = io.StringIO(read_text(path)).readlines()
+    return list(csv.DictReader(lines[:1] + [x for x in lines[1:] if holding in x], delimiter="\t"))
 
 
 def _cell(value: Any) -> str:

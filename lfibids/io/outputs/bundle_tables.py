@@ -53,7 +53,8 @@ def write_profile(
 
 def read_interval(files: FitFiles, bundle: str, parameter: str) -> np.ndarray:
     """(low, mean, high; node) one parameter's profile."""
-    rows = [x for x in read_tsv(files.tract(bundle, "profile.tsv")) if x["parameter"] == parameter]
+    rows = read_tsv(files.tract(bundle, "profile.tsv"), f"\t{parameter}\t")
+    rows = [row for row in rows if row["parameter"] == parameter]
     return np.array([[_number(row[key]) for row in rows] for key in ("low", "mean", "high")])
 
 
