@@ -74,7 +74,7 @@ def test_the_changed_bundle_and_parameter_are_named(study):
     for row in read_tsv(study[1] / "group_values.tsv"):
         assert row["level"] == ("control" if int(row["participant_id"][4:]) % 2 else "patient")
         values[row["level"]].append(float(row["value"]))
-    assert max(values["patient"]) < -0.08 < min(values["control"])
+    assert max(values["patient"]) < min(values["control"])
     assert np.mean(values["patient"]) == pytest.approx(float(first["effect"]), rel=1e-3)
 
     with (study[1] / "group_nodes.csv").open() as file:

@@ -45,9 +45,10 @@ def title_of(path: Path) -> str:
         return dotted[-1]
     if not any(map(_ENTITY.fullmatch, words)):
         return stem
+    # pyAFQ 1.0 keeps the scan's own desc, and appends a second.
     for key in ("bundle-", "desc-"):
         if starts := [i for i, word in enumerate(words) if word.startswith(key)]:
-            return "_".join([words[starts[0]].removeprefix(key), *_sides(words[starts[0] + 1 :])])
+            return "_".join([words[starts[-1]].removeprefix(key), *_sides(words[starts[-1] + 1 :])])
     own = [word for word in words if not _ENTITY.fullmatch(word) and word not in _GENERIC]
     return "_".join(own) or words[-1]
 

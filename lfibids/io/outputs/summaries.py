@@ -30,6 +30,7 @@ def read_summaries(output: Path, subject: str) -> list[Fit]:
         if summary.get("FormatVersion") not in KNOWN_FORMATS:
             raise DataError(f"{path} is not in a format that this lfibids knows. Upgrade lfibids")
         summary["Model"]["Parameters"].setdefault("Revision", 1)
+        summary.setdefault("EmptyVoxels", 0)  # formats 1 and 2 counted none
         source, _, model = path.name.removesuffix(f"_{SUMMARY}").rpartition("_model-")
         files = FitFiles(path.parent, source, model)
         fits.append((files, summary | {"Bundles": read_bundle_fits(files)}))

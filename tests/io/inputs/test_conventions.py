@@ -14,11 +14,11 @@ from lfibids.errors import DataError
 from lfibids.io.formats.gradients import read_gradients
 from lfibids.io.formats.images import open_image
 from lfibids.io.inputs.acquisition import open_acquisition
-from lfibids.io.inputs.anatomy import find_template
 from lfibids.io.inputs.bids import open_bids
 from lfibids.io.inputs.bundles import find_bundles, read_bundles
 from lfibids.io.inputs.layouts import HcpDataset, UkbDataset, loose_scan
 from lfibids.io.inputs.scans import Scan, Series
+from lfibids.io.inputs.templates import find_template
 from lfibids.physics.sphere import axial_angle
 from lfibids.settings import Selection, Settings
 from lfibids.training.protocols import DEMO
@@ -241,7 +241,7 @@ def test_each_version_of_pyafq_gives_its_bundles_their_names(tmp_path, version, 
 
     def ends():
         found = read_bundles(find_bundles([tmp_path], Scan({"sub": "1", "space": "T1w"}, ())), 9)
-        return {name: [line[1, 2] for line in lines] for name, (_, lines) in found.items()}
+        return {name: [line[1, 2] for line in lines] for name, (_, lines) in found.bundles.items()}
 
     for ending, lines in zip(whole, (LINES, LINES[::-1]), strict=False):
         path = tmp_path / "sub-1" / f"{STEMS[version]}{ending}_tractography.trk"
@@ -269,7 +269,7 @@ def test_a_trx_file_is_never_opened_for_writing(tmp_path, monkeypatch):
         return mapped(filename, mode, **options)
 
     monkeypatch.setattr(trx_file_memmap, "_create_memmap", on_a_read_only_mount)
-    np.testing.assert_allclose(read_bundles([tmp_path / "a.trx"], 9)["a"][1], LINES)
+    np.testing.assert_allclose(read_bundles([tmp_path / "a.trx"], 9).bundles["a"].lines, LINES)
 
 
 @pytest.mark.parametrize("variable", ["TEMPLATEFLOW_HOME", "LFIBIDS_TEMPLATEFLOW"])
