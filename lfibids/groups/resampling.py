@@ -36,7 +36,8 @@ class WildBootstrap:
         self._scale = lengths[0] / np.maximum(lengths, 1e-3 * lengths[0])
         self._signs = signs.astype(np.float32)
         # (replicate, 1) the share of a true effect that each replicate's signs leave in it
-        self._kept = np.float32(np.abs(signs @ regressor**2) / (regressor @ regressor))[:, None]
+        kept = np.abs(signs @ regressor**2) / (regressor @ regressor)
+        self._kept = kept.astype(np.float32)[:, None]
 
     @property
     def replicates(self) -> int:
