@@ -104,7 +104,7 @@ class BundleTest:
         return (family.critical_value + norm.ppf(_POWER)) / sensitivity.clip(1e-9)
 
     def _people(self, span: Span) -> np.ndarray:
-        return self._profiles.present[:, span.first : span.last + 1].any(1)
+        return np.asarray(self._profiles.present[:, span.first : span.last + 1].any(1))
 
     def _best_window_at(self, place: int, p: np.ndarray) -> int:
         if not self._rivals.is_own[place]:
