@@ -36,6 +36,8 @@ class BundleTest:
         self._whiten = Whitener(profiles, design)
         windows = self._whiten(self._spans)
         nuisance = evidence.nuisance_covariance(windows)
+        if profiles.are_levels:
+            nuisance += evidence.anatomy_leak(windows)
         filters = evidence.tissue_filters(windows, nuisance)
         discounts = filters.discounts * evidence.leak_discounts(windows, filters)
         observed, largest = _scan(bootstrap, filters._replace(discounts=discounts), windows)

@@ -1,6 +1,7 @@
 """The changes that could explain a difference, and how large each is likely to be."""
 
 from collections.abc import Callable, Mapping
+from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +18,9 @@ TISSUE_SCALES = {
 # The same for anatomy: mm by which grey matter or CSF advance, mm² of blur, mm of misregistration
 # along each axis, and blocks by which the nodes slide along a subject's own streamlines.
 ANATOMY_SCALES = {"grey": 0.6, "csf": 0.7, "blur": 0.6, "i": 0.3, "j": 0.3, "k": 0.3, "slide": 0.7}
+
+# Disease seldom changes just one of these, and two may hide each other from either's filter.
+_PAIRED = ("da", "depar", "deperp", "awf")
 
 # The standard deviations by which healthy people's bundles differ, beyond their overall level.
 _USUAL_TISSUE = {
@@ -66,6 +70,12 @@ class Responses(NamedTuple):
 
     def map(self, function: Callable[[np.ndarray], np.ndarray]) -> "Responses":
         return Responses(*({name: function(x) for name, x in kind.items()} for kind in self))
+
+
+def pairs(responses: Mapping[str, np.ndarray]) -> list[np.ndarray]:
+    """The responses to two changes at once, each of its prior's size, with like or unlike signs."""
+    scaled = [TISSUE_SCALES[name] * responses[name] for name in _PAIRED if name in responses]
+    return [a + sign * b for a, b in combinations(scaled, 2) for sign in (1, -1)]
 
 
 def between_people(responses: Responses) -> np.ndarray:

@@ -13,8 +13,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lfibids.groups.changes import ANATOMY_SCALES
+from lfibids.groups.changes import ANATOMY_SCALES, TISSUE_SCALES, pairs
 from lfibids.groups.windows import Windows
+from lfibids.physics.sphere import unit
 
 # Responses are only about right, so a difference that has another cause leaks into a filter by
 # about this share of its size. Unlike noise, that does not shrink as a study grows.
@@ -25,6 +26,9 @@ _LEVEL_ERROR = 0.4
 # z² · sin(the angle between their responses). The second is for large studies, in which a
 # response's small error is itself significant.
 _MARGIN, _GROWING_MARGIN = 2.0, 0.2
+# Pairs of changes are many, so one of them fits by chance more easily than a single change does.
+# As a rival, a pair must account for this much more z².
+_PAIR_COST = 4.0
 
 
 class Filters(NamedTuple):
@@ -65,9 +69,29 @@ def _level_covariance(windows: Windows) -> np.ndarray:
     return covariance
 
 
+def anatomy_leak(windows: Windows) -> np.ndarray:
+    """(window, feature, feature) the covariance of what an anatomical difference does besides.
+
+    Real grey matter is not the model's, so it also moves each tissue parameter a little. Over a
+    whole brain that is far more than the noise. In units of the prior, the standard deviation of
+    each such move is `_LEAK` times the size of the anatomical difference.
+    """
+    anatomy, own = windows.responses.anatomy, windows.responses.own
+    size = windows.difference.shape[1]
+    if not anatomy:
+        return np.zeros((len(windows.difference), size, size))
+    estimators = np.linalg.pinv(np.stack([ANATOMY_SCALES[k] * x for k, x in anatomy.items()], 2))
+    amounts = (estimators @ windows.difference[..., None])[..., 0]  # (window, change)
+    from_noise = (estimators**2).sum((1, 2))
+    squared_size = np.maximum((amounts**2).sum(1) - from_noise, 0)
+    tissue = np.stack([TISSUE_SCALES[name] * x for name, x in own.items()], 1)
+    return _LEAK**2 * squared_size[:, None, None] * (tissue.swapaxes(1, 2) @ tissue)
+
+
 def tissue_responses(windows: Windows) -> np.ndarray:
-    """(window, change, feature) the bundle's own changes, and those that it shares."""
-    return np.stack([*windows.responses.own.values(), *windows.responses.shared.values()], 1)
+    """(window, change, feature) the bundle's own changes, those that it shares, and then pairs."""
+    own, shared = windows.responses.own, windows.responses.shared
+    return np.stack([*own.values(), *shared.values(), *pairs(own)], 1)
 
 
 def tissue_filters(windows: Windows, nuisance: np.ndarray) -> Filters:
@@ -80,14 +104,14 @@ def anatomy_filters(windows: Windows) -> Filters:
 
 
 def _filters(responses: np.ndarray, nuisance: np.ndarray) -> Filters:
-    directions = _unit(responses @ np.linalg.inv(np.eye(nuisance.shape[1]) + nuisance))
+    directions = unit(responses @ np.linalg.inv(np.eye(nuisance.shape[1]) + nuisance))
     from_nuisance = ((directions @ nuisance) * directions).sum(2)
     return Filters(directions, (1 + from_nuisance) ** -0.5)
 
 
 def leak_discounts(windows: Windows, filters: Filters) -> np.ndarray:
     """(window, change) a further factor, for as much of the difference as the change leaves."""
-    responses = _unit(tissue_responses(windows))
+    responses = unit(tissue_responses(windows))
     along = (responses @ windows.difference[..., None])[..., 0]
     size = windows.difference.shape[1]
     # Noise alone leaves 1 in each of the other directions.
@@ -98,21 +122,22 @@ def leak_discounts(windows: Windows, filters: Filters) -> np.ndarray:
 def weigh_rivals(windows: Windows, nuisance: np.ndarray) -> Evidence:
     root = np.linalg.inv(np.linalg.cholesky(np.eye(nuisance.shape[1]) + nuisance))
     difference = (root @ windows.difference[..., None])[..., 0]
-    own, own_direction = _best(difference, tissue_responses(windows) @ root.swapaxes(1, 2))
-    if not windows.responses.crossing:
+    responses = windows.responses.map(lambda x: (root @ x[..., None])[..., 0])
+    singles = [*responses.own.values(), *responses.shared.values()]
+    own, own_direction = _best(difference, singles, pairs(responses.own))
+    if not responses.crossing:
         return Evidence(own, np.zeros_like(own), np.ones(len(own), bool))
-    rivals = np.stack(list(windows.responses.crossing.values()), 1) @ root.swapaxes(1, 2)
-    crossing, direction = _best(difference, rivals)
+    singles = list(responses.crossing.values())
+    crossing, direction = _best(difference, singles, pairs(responses.crossing))
     sine = np.sqrt(np.maximum(1 - (own_direction * direction).sum(1) ** 2, 0))
     return Evidence(own, crossing, own - crossing > _MARGIN + _GROWING_MARGIN * own * sine)
 
 
-def _best(difference: np.ndarray, responses: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The largest squared projection onto one of (window, change, feature), and its direction."""
-    directions = _unit(responses)
+def _best(
+    difference: np.ndarray, singles: list[np.ndarray], paired: list[np.ndarray]
+) -> tuple[np.ndarray, np.ndarray]:
+    """The largest squared projection onto one of these responses, and its direction."""
+    directions = unit(np.stack([*singles, *paired], 1))
     squares = (directions @ difference[..., None])[..., 0] ** 2
+    squares[:, len(singles) :] -= _PAIR_COST
     return squares.max(1), directions[np.arange(len(squares)), squares.argmax(1)]
-
-
-def _unit(vectors: np.ndarray) -> np.ndarray:
-    return vectors / (np.linalg.norm(vectors, axis=-1, keepdims=True) + 1e-30)

@@ -36,6 +36,11 @@ class Profiles(NamedTuple):
     def tested(self) -> np.ndarray:
         return np.asarray(self.present.any(0))
 
+    @property
+    def are_levels(self) -> bool:
+        """Whether these are people's overall levels, which are kept as a single block."""
+        return self.present.shape[1] == 1
+
 
 def adjust(cohort: Cohort, design: Design) -> Profiles:
     # With no fiber along it in anyone, nothing says what a change in the bundle would look like.

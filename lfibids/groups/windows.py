@@ -54,9 +54,8 @@ class Whitener:
         self._profiles, self._design = profiles, design
         self._variation = variation_of(profiles, design)
         pooled = pooled_covariance(self._variation, profiles.tested[None], design.degrees)[0]
-        # A person's levels are one block, and are nearly independent of each other.
-        self._is_levels = len(profiles.tested) == 1
-        if self._is_levels:
+        # A person's levels are nearly independent of each other.
+        if profiles.are_levels:
             pooled = np.diag(pooled.diagonal())
         self._to_block_units = np.linalg.inv(np.linalg.cholesky(pooled)).T
 
@@ -83,7 +82,7 @@ class Whitener:
     def _shrunk(self, sample: np.ndarray, responses: Responses) -> np.ndarray:
         degrees, size = self._design.degrees, sample.shape[1]
         model = np.eye(size)[None]
-        if not self._is_levels:
+        if not self._profiles.are_levels:
             # The median eigenvalue is that of noise: people's own differences are few and large.
             scale = np.median(np.linalg.eigvalsh(sample)[:, -min(size, degrees) :], axis=1)
             usual = between_people(responses)
