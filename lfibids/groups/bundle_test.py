@@ -89,14 +89,19 @@ class BundleTest:
         stretches = []
         for span, least_p in join_adjoining(found, self._profiles.tested):
             window = self._whiten(np.array([span]))
-            stretches.append(self._stretch(span, least_p, self.anatomy, explain_by_anatomy(window)))
+            stretches.append(
+                self._stretch(
+                    span, least_p, self.anatomy, explain_by_anatomy(window, self._people(span))
+                )
+            )
         return stretches
 
     def tissue_stretch(self, span: Span, p: float) -> Stretch:
-        window = self._whiten(np.array([span]))
-        return self._stretch(
-            span, p, self.tissue, explain(window, self._design, self._people(span))
-        )
+        """It is explained in its core, for its flanks add more noise than they add change."""
+        inside = (span.first <= self._spans[:, 0]) & (self._spans[:, 1] <= span.last)
+        core = Span(*self._spans[np.where(inside, self._rivals.own, -np.inf).argmax()])
+        explanation = explain(self._whiten(np.array([core])), self._design, self._people(core))
+        return self._stretch(span, p, self.tissue, explanation)
 
     def detectable(self, change: str, width: int, family: Family) -> np.ndarray:
         """In each window of this many blocks, the amount of a change that would usually be
@@ -129,7 +134,7 @@ class BundleTest:
             float(statistics.observed[overlap].max()),
             explanation.candidates,
             explanation.change,
-            np.where(self._people(span), explanation.values, np.nan),
+            explanation.values,
         )
 
 
@@ -137,5 +142,6 @@ def _scan(
     bootstrap: WildBootstrap, filters: evidence.Filters, windows: Windows
 ) -> tuple[np.ndarray, np.ndarray]:
     """The observed (window, change) statistics, and each replicate's largest."""
-    observed, largest = bootstrap.scan(filters.scores(windows), filters.discounts.ravel())
+    weights = np.tile(filters.weights, len(filters.discounts))
+    observed, largest = bootstrap.scan(filters.scores(windows), filters.discounts.ravel(), weights)
     return observed.reshape(filters.discounts.shape), largest

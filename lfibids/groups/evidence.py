@@ -27,8 +27,8 @@ _LEVEL_ERROR = 0.4
 # response's small error is itself significant.
 _MARGIN, _GROWING_MARGIN = 2.0, 0.2
 # Pairs of changes are many, so one of them fits by chance more easily than a single change does.
-# As a rival, a pair must account for this much more z².
-_PAIR_COST = 4.0
+# So its t is weighted by the first, and as a rival it must account for the second more in z².
+_PAIR_WEIGHT, _PAIR_COST = 0.85, 4.0
 
 
 class Filters(NamedTuple):
@@ -36,6 +36,7 @@ class Filters(NamedTuple):
 
     directions: np.ndarray  # (window, change, feature)
     discounts: np.ndarray  # (window, change)
+    weights: np.ndarray  # (change,)
 
     def scores(self, windows: Windows) -> np.ndarray:
         """(person, window and change)"""
@@ -95,7 +96,10 @@ def tissue_responses(windows: Windows) -> np.ndarray:
 
 
 def tissue_filters(windows: Windows, nuisance: np.ndarray) -> Filters:
-    return _filters(tissue_responses(windows), nuisance)
+    filters = _filters(tissue_responses(windows), nuisance)
+    singles = len(windows.responses.own) + len(windows.responses.shared)
+    filters.weights[singles:] = _PAIR_WEIGHT
+    return filters
 
 
 def anatomy_filters(windows: Windows) -> Filters:
@@ -106,7 +110,7 @@ def anatomy_filters(windows: Windows) -> Filters:
 def _filters(responses: np.ndarray, nuisance: np.ndarray) -> Filters:
     directions = unit(responses @ np.linalg.inv(np.eye(nuisance.shape[1]) + nuisance))
     from_nuisance = ((directions @ nuisance) * directions).sum(2)
-    return Filters(directions, (1 + from_nuisance) ** -0.5)
+    return Filters(directions, (1 + from_nuisance) ** -0.5, np.ones(responses.shape[1]))
 
 
 def leak_discounts(windows: Windows, filters: Filters) -> np.ndarray:

@@ -18,7 +18,7 @@ from lfibids.groups.design import Design
 from lfibids.groups.windows import Windows
 
 NONE = "none"
-# The prior probability of each kind of explanation, which its members share equally.
+# The prior probability of each kind of explanation, which its members share.
 _PRIOR = {
     "own": 0.5,
     "shared": 0.1,
@@ -27,9 +27,11 @@ _PRIOR = {
     "nothing": 0.1,
     "anything": 0.05,
 }
+# Within a kind, a change that disease is known to make is this many times as likely as another.
+_COMMON, _COMMON_WEIGHT = ("awf", AWF_DEPERP, "da", "loss"), 3.0
 # A response is an average over the posterior, so it is only about right. Its size errs by this
 # share.
-_SIZE_ERROR = 0.15
+_SIZE_ERROR = 0.2
 # Its direction errs in one of these ways: by a share of its length in any direction, and by a share
 # of its amount in each other parameter, as when it was taken at slightly wrong values of those.
 _DIRECTION_ERRORS = ((0.1, 0.0), (0.1, 0.08), (0.25, 0.08))
@@ -51,7 +53,7 @@ class Candidate(NamedTuple):
 class Explanation(NamedTuple):
     candidates: list[Candidate]  # by falling probability
     change: str  # the likeliest that has a name
-    values: np.ndarray  # (person,) each one's amount of that change, adjusted for the covariates
+    values: np.ndarray  # (person,) each one's amount of that change, adjusted; NaN if they lack it
 
 
 class _Hypothesis(NamedTuple):
@@ -61,7 +63,7 @@ class _Hypothesis(NamedTuple):
 
 
 def explain(window: Windows, design: Design, people: np.ndarray) -> Explanation:
-    """`window` holds one window: the stretch. `people` marks those who have any of it."""
+    """`window` holds one window: the stretch's core. `people` marks those who have any of it."""
     responses = window.responses.map(lambda x: x[0])
     own, shared, crossing = responses.own, responses.shared, responses.crossing
     singles = [change for change in own.items() if change[0] != AWF_DEPERP]
@@ -74,9 +76,9 @@ def explain(window: Windows, design: Design, people: np.ndarray) -> Explanation:
         _Hypothesis("nothing", NONE, []),
         _Hypothesis("anything", NONE, []),
     ]
-    kinds = [hypothesis.kind for hypothesis in hypotheses]
-    log_priors = np.log([_PRIOR[kind] / kinds.count(kind) for kind in kinds])
-    logs = log_priors + _log_likelihoods(hypotheses, own, window.difference[0], design.degrees)
+    logs = _log_priors(hypotheses) + _log_likelihoods(
+        hypotheses, own, window.difference[0], design.degrees
+    )
     probabilities = np.exp(logs - logsumexp(logs))
 
     names = np.array([hypothesis.name for hypothesis in hypotheses])
@@ -92,10 +94,10 @@ def explain(window: Windows, design: Design, people: np.ndarray) -> Explanation:
         )
     candidates.sort(key=lambda candidate: -candidate.probability)
     best = next(candidate.parameter for candidate in candidates if candidate.parameter != NONE)
-    return Explanation(candidates, best, values[best])
+    return Explanation(candidates, best, np.where(people, values[best], np.nan))
 
 
-def explain_by_anatomy(window: Windows) -> Explanation:
+def explain_by_anatomy(window: Windows, people: np.ndarray) -> Explanation:
     """It names no parameter. The values are of the anatomical change that fits best."""
     responses = {name: x[0] for name, x in window.responses.anatomy.items() if x.any()}
     name = max(
@@ -103,7 +105,14 @@ def explain_by_anatomy(window: Windows) -> Explanation:
         key=lambda x: abs(responses[x] @ window.difference[0]) / np.linalg.norm(responses[x]),
     )
     values = window.features[0] @ responses[name] / (responses[name] @ responses[name])
-    return Explanation([Candidate(NONE, 1.0)], name, values)
+    return Explanation([Candidate(NONE, 1.0)], name, np.where(people, values, np.nan))
+
+
+def _log_priors(hypotheses: list[_Hypothesis]) -> np.ndarray:
+    kinds = np.array([hypothesis.kind for hypothesis in hypotheses])
+    shares = np.where([hypothesis.name in _COMMON for hypothesis in hypotheses], _COMMON_WEIGHT, 1)
+    of_kind = np.array([_PRIOR[kind] / shares[kinds == kind].sum() for kind in kinds])
+    return np.log(shares * of_kind)
 
 
 def _log_likelihoods(

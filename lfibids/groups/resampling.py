@@ -43,19 +43,23 @@ class WildBootstrap:
     def replicates(self) -> int:
         return len(self._signs) - 1
 
-    def scan(self, scores: np.ndarray, discounts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Each score's observed |t| times its discount, and each replicate's largest.
+    def scan(
+        self, scores: np.ndarray, discounts: np.ndarray, weights: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Each score's observed |t| times its discount and weight, and each replicate's largest.
 
         `scores` are (person, score), whitened and adjusted, and 0 where a person has none. A
         discount allows for errors in the study's own difference. So a replicate is discounted only
-        as far as it still holds that difference, which matters in small studies.
+        as far as it still holds that difference, which matters in small studies. A weight applies
+        to all replicates alike, and leaves more of the error rate to the scores with larger ones.
         """
         observed = np.zeros(scores.shape[1])
         largest = np.zeros(self.replicates)
         for start in range(0, scores.shape[1], _SCORES_AT_ONCE):
             part = slice(start, start + _SCORES_AT_ONCE)
             squares = self._squared_t(scores[:, part])
-            squares *= 1 - self._kept * np.float32(1 - discounts[part] ** 2)
+            weight = np.float32(weights[part] ** 2)
+            squares *= weight - self._kept * np.float32(weight * (1 - discounts[part] ** 2))
             observed[part] = squares[0]
             largest = np.maximum(largest, squares[1:].max(1))
         return np.sqrt(observed), np.sqrt(largest) * self._scale[1:]
