@@ -4,6 +4,7 @@ A person has the same head and tissue under every condition, so two pools differ
 alone. Only the voxels on the bundles are fitted, and only as far as the features need.
 """
 
+import copy
 import pickle
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -16,6 +17,7 @@ import numpy as np
 from dipy.reconst.dti import design_matrix, fractional_anisotropy, from_lower_triangular
 from nibabel.affines import apply_affine, from_matvec
 from scipy import ndimage
+from scipy.spatial.transform import Rotation
 from threadpoolctl import threadpool_limits
 
 from benchmarks.peers.dipy_models import gtab_of
@@ -214,8 +216,12 @@ class BrainScan(NamedTuple):
 
 @dataclass(frozen=True)
 class Brains:
-    """People as `brain.py study` makes them, with the atlas. `misregistration` is a further
-    word."""
+    """People as `brain.py study` makes them, with the atlas.
+
+    Further words are `misregistration`, and three for a later visit. `session` gives new noise.
+    `nod` tilts the head by so many degrees on average. `anew` gives the visit a registration, and
+    so an error, of its own.
+    """
 
     protocol: str
     seed: int
@@ -231,14 +237,45 @@ class Brains:
         return _atlas_curves(self.part)
 
     def scans(self, number: int, conditions: list[str]) -> dict[str, BrainScan]:
-        scanner, known = scanner_and_stages(self.protocol)[0], atlas()
-        usual = typical(np.random.default_rng(self.seed), len(known.fields), 0.5)
+        usual = typical(np.random.default_rng(self.seed), len(atlas().fields), 0.5)
         rng = np.random.default_rng([self.seed, number])
         head, texture = brain.Head(rng), brain.Smooth(rng, 8, 2)
         departure = {
             name: sd * rng.normal(rng.normal(0, 0.2), 0.12, len(usual[name]))
             for name, (_, sd, *_) in TYPICAL.items()
         }
+        visits: dict[tuple, dict[str, dict[str, str]]] = {}
+        for condition in conditions:
+            words = words_of(condition)
+            visit = int(words.get("session", 1)), float(words.get("nod", 0)), "anew" in words
+            visits.setdefault(visit, {})[condition] = words
+
+        scans = {}
+        for (session, nod, anew), wanted in visits.items():
+            if session == 1:
+                scans |= self._visit(rng, head, texture, usual, departure, wanted)
+                continue
+            later = np.random.default_rng([self.seed, number, session])
+            moved = copy.copy(head)
+            if nod:
+                turn = np.radians(later.normal([nod, 0, 0], nod / 2))
+                moved.matrix = Rotation.from_rotvec(turn).as_matrix() @ head.matrix
+            if anew:
+                moved.error = brain.Smooth(later, 8)
+            scans |= self._visit(later, moved, texture, usual, departure, wanted)
+        return scans
+
+    def _visit(
+        self,
+        rng: np.random.Generator,
+        head: brain.Head,
+        texture: brain.Smooth,
+        usual: Arrays,
+        departure: Arrays,
+        conditions: dict[str, dict[str, str]],
+    ) -> dict[str, BrainScan]:
+        """`usual` is everyone's tissue in each bundle, and `departure` this person's from it."""
+        scanner, known = scanner_and_stages(self.protocol)[0], atlas()
         mask, affine, points = self._grid(head)
 
         def tissue(points: np.ndarray, words: dict[str, str]) -> np.ndarray:
@@ -247,8 +284,7 @@ class Brains:
             return brain.signal_of(rng, scanner, known, head, points, words, own, texture)
 
         healthy, scans = None, {}
-        for condition in conditions:
-            words = words_of(condition)
+        for condition, words in conditions.items():
             if {"spread", "thinner"} & set(words) or ("bundle" in words and "at" not in words):
                 signal = tissue(points, words)
             else:
