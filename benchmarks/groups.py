@@ -19,9 +19,11 @@ from benchmarks.people import Person, Straight, words_of
 from benchmarks.studies import (
     STUDIES,
     Deal,
+    aged,
     claims,
     clearest,
     covered,
+    for_seeds,
     is_blameless,
     run_studies,
     truth_along,
@@ -64,22 +66,22 @@ def _with_sites(first: list[Person], second: list[Person]) -> Deal:
 
 
 def _with_age(young: list[Person], old: list[Person]) -> Deal:
-    """Patients are 15 years older, and features move with age from one pool to the other."""
-
-    def aged(number: int, age: float) -> Person:
-        person = {}
-        for bundle, own in young[number].items():
-            change = old[number][bundle].features.features - own.features.features
-            features = own.features.features + (age - 30) / 30 * np.nan_to_num(change)
-            person[bundle] = own._replace(features=own.features._replace(features=features))
-        return person
+    """Patients are 15 years older."""
 
     def dealt(rng: np.random.Generator) -> tuple[list[Person], Design]:
         ages = rng.normal(np.repeat([52.0, 37], 15), 8)
         numbers = rng.permutation(len(old))[:30]
-        return list(map(aged, numbers, ages)), two_groups((15, 15), ages)
+        people = [aged(young[n], old[n], age) for n, age in zip(numbers, ages, strict=True)]
+        return people, two_groups((15, 15), ages)
 
     return dealt
+
+
+def _adjusted_studies(usual: list[Person], other: list[Person]) -> dict[str, Deal]:
+    return {
+        "two sites, adjusted for": _with_sites(usual, other),
+        "age confounded, and adjusted for": _with_age(usual, other),
+    }
 
 
 def false_findings(work: Path) -> None:
@@ -87,10 +89,7 @@ def false_findings(work: Path) -> None:
     rows = []
     pools, curves = conditions.crossings(work), CROSSINGS.curves()
     site = pools["snr=22 awf=0.02 where=both"]
-    for label, dealt in (
-        ("two sites, adjusted for", _with_sites(pools["none"], site)),
-        ("age confounded, and adjusted for", _with_age(pools["none"], site)),
-    ):
+    for label, dealt in _adjusted_studies(pools["none"], site).items():
         rows.append(_false_row(label, "crossing", "15 and 15", run_studies(dealt, curves, 300)))
     studies = [("nothing", "none", (n, n)) for n in (3, 6, 15, 100)]
     studies.append(("patients vary twice as much", "spread=2", (10, 40)))
@@ -100,6 +99,9 @@ def false_findings(work: Path) -> None:
         rows.append(_false_row(label, "crossing", _sizes(sizes), found))
 
     pools, curves = conditions.brains(work), BRAINS.curves()
+    site = pools[conditions.SECOND_SITE]
+    for label, dealt in _adjusted_studies(pools["none"], site).items():
+        rows.append(_false_row(label, "brain", "15 and 15", run_studies(dealt, curves)))
     studies = [("nothing", "none", (15, 15)), ("patients vary twice as much", "spread=2", (10, 40))]
     studies += [(f"`{x}`", x, (n, n)) for x in ("thinner=0.5", "blur=1 snr=24") for n in (15, 60)]
     for label, condition, sizes in studies:
@@ -119,9 +121,7 @@ def _lesion_row(pools: dict[str, list[Person]], label: str, condition: str, size
         changed = (truth[bundle] == "changed").mean(0)
         is_core = changed >= _CORE * changed.max()
         own = [x if any(is_core[y.nodes].any() for y in x) else [] for x in own]
-    by_fa = [
-        differing_bundles(*dealt(np.random.default_rng(seed)), seed) for seed in range(STUDIES)
-    ]
+    by_fa = for_seeds(lambda x: differing_bundles(*dealt(np.random.default_rng(x)), x), STUDIES)
     rates = [
         np.mean([bool(x) for x in own]),
         np.median([covered(x, truth[bundle]) for x in own if x]),
@@ -138,7 +138,7 @@ def lesions(work: Path) -> None:
     studies = [(f"awf −0.1 in {name}", condition, 15) for name, condition in LESIONS.items()]
     studies += [
         ("the first, misregistered by 3 mm", f"{arcuate} {MISREGISTERED}", 15),
-        ("the first", arcuate, 60),
+        ("the first", arcuate, 100),
         ("nine tenths of ArcuateL lost", conditions.LOST, 8),
     ]
     header = ["change", "a group", "found", "covered", "a wrong bundle"]
@@ -153,7 +153,10 @@ def diffuse(work: Path) -> None:
     firsts = [x.candidates[0] for study in studies if (x := clearest(study, "all", DIFFUSE))]
     rates = [_has(kind, studies) for kind in (DIFFUSE, "focal", ANATOMY)]
     rates.append(np.mean([x.parameter == "awf" for x in firsts]))
-    header = ["change", "diffuse", "focal too", "anatomy too", "named awf"]
+    amounts = [x for x in firsts if x.parameter == "awf"]
+    rates.append(np.median([x.effect / -0.04 for x in amounts]))
+    rates.append(np.mean([x.low < -0.04 < x.high for x in amounts]))
+    header = ["change", "diffuse", "focal too", "anatomy too", "named awf", *NAMING[4:]]
     publish(PAGE, "diffuse", header, [["awf −0.04 everywhere", *figures(rates, 2)]])
 
 

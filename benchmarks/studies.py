@@ -1,29 +1,29 @@
 """Studies dealt from pools of simulated people, and their findings judged against the truth."""
 
-import warnings
 from collections.abc import Callable, Mapping, Sequence
 from functools import cache
 from multiprocessing import get_context
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
 from benchmarks import people
-from benchmarks.people import Brains, Person
+from benchmarks.people import Brains, Measured, Person
 from benchmarks.simulators import brain
 from benchmarks.simulators.referee import unit
 from lfibids.groups.changes import Responses, with_slide
 from lfibids.groups.comparison import Comparison, compare
 from lfibids.groups.design import Design, make_design
 from lfibids.groups.findings import ANATOMY, FOCAL, Stretch
-from lfibids.groups.profiles import Cohort
+from lfibids.groups.profiles import Cohort, known_mean
 from lfibids.inference.core.batches import Arrays
 from lfibids.resources import available_cpus
 
 STUDIES = 100
 REPLICATES = 600
 
+T = TypeVar("T")
 Deal = Callable[[np.random.Generator], tuple[list[Person], Design]]
 
 
@@ -48,6 +48,23 @@ def two_pools(patients: list[Person], controls: list[Person], sizes: tuple[int, 
     return lambda rng: (deal(rng, patients, controls, sizes), two_groups(sizes))
 
 
+def blend(first: Person, second: Person, weights: tuple[float, float]) -> Person:
+    """A weighted sum of two scans' features and FA, with the first one's responses."""
+    person = {}
+    for bundle in first.keys() & second.keys():
+        one, other = first[bundle], second[bundle]
+        features = weights[0] * one.features.features + weights[1] * other.features.features
+        fa = weights[0] * one.fa + weights[1] * other.fa
+        person[bundle] = Measured(one.features._replace(features=features), fa)
+    return person
+
+
+def aged(young: Person, old: Person, age: float) -> Person:
+    """Their features move in a straight line from the one at 30 to the other at 60."""
+    share = (age - 30) / 30
+    return blend(young, old, (1 - share, share))
+
+
 def cohorts_of(
     study: Sequence[Person], curves: Arrays, *, own_streamlines: bool
 ) -> dict[str, Cohort]:
@@ -58,15 +75,14 @@ def cohorts_of(
         most = max(found, key=lambda x: len(x.changes))
         blank = np.full(most.features.shape, np.nan)
         features = np.array([x[bundle].features.features if bundle in x else blank for x in study])
-        with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
-            means = np.nanmean(
-                [x.responses for x in found if len(x.changes) == len(most.changes)], 0
-            )
-            responses = Responses.from_stored(
-                dict(zip(most.changes, means.swapaxes(0, 1), strict=True))
-            )
-            if own_streamlines:
-                responses = with_slide(responses, np.nanmean(features, 0))
+        means = known_mean(
+            np.array([x.responses for x in found if len(x.changes) == len(most.changes)])
+        )
+        responses = Responses.from_stored(
+            dict(zip(most.changes, means.swapaxes(0, 1), strict=True))
+        )
+        if own_streamlines:
+            responses = with_slide(responses, known_mean(features))
         cohorts[bundle] = Cohort(
             features, responses, curves[bundle][:: 1 + len(curves[bundle]) // 40]
         )
@@ -79,19 +95,24 @@ def run_study(study: Sequence[Person], design: Design, curves: Arrays, seed: int
 
 
 def run_studies(dealt: Deal, curves: Arrays, studies: int = STUDIES) -> list[Comparison]:
-    """Forked workers inherit the pools, which would take long to send."""
-    _JOB[:] = dealt, curves
+    return for_seeds(
+        lambda seed: run_study(*dealt(np.random.default_rng(seed)), curves, seed), studies
+    )
+
+
+def for_seeds(job: Callable[[int], T], seeds: int) -> list[T]:
+    """Forked workers inherit the job and its pools, which would take long to send."""
+    _JOB[:] = [job]
     with get_context("fork").Pool(available_cpus()) as workers:
-        return workers.map(_run_job, range(studies), chunksize=5)
+        return workers.map(_run_job, range(seeds), chunksize=1 + seeds // 40)
 
 
-_JOB: list[Any] = []
+_JOB: list[Callable[[int], Any]] = []
 
 
-def _run_job(seed: int) -> Comparison:
-    dealt, curves = _JOB
+def _run_job(seed: int) -> Any:
     with threadpool_limits(1):
-        return run_study(*dealt(np.random.default_rng(seed)), curves, seed)
+        return _JOB[0](seed)
 
 
 def clearest(comparison: Comparison, bundle: str, kind: str = FOCAL) -> Stretch | None:

@@ -77,8 +77,30 @@ def build_parser() -> Parser:
         action="append",
         default=[],
         metavar="WORD",
-        help="COLUMN LEVEL LEVEL compares the first level with the second along each bundle; a "
-        "numeric COLUMN alone is a slope. May be repeated",
+        help="COLUMN LEVEL LEVEL compares the first level with the second along each bundle. "
+        "COLUMN alone is a slope if it holds numbers, or compares every pair of three or more "
+        "levels. May be repeated",
+    )
+    groups.add_argument(
+        "--within",
+        nargs=2,
+        type=lambda label: label.removeprefix("ses-"),
+        default=[],
+        metavar="SESSION",
+        help="test each person's first session less their second. Alone, it asks whether they "
+        "changed, and with --contrast, whether they changed differently",
+    )
+    groups.add_argument(
+        "--interaction", metavar="COLUMN", help="ask whether the contrast depends on this column"
+    )
+    groups.add_argument(
+        "--blocks", metavar="COLUMN", help="keep together those who share a value, as relatives do"
+    )
+    groups.add_argument(
+        "--single-cases",
+        action="store_true",
+        help="also compare each person of the contrast's first level, alone, with all of the "
+        "second, which needs 20. For research: it is no diagnosis",
     )
     groups.add_argument(
         "--covariates", nargs="+", default=[], metavar="COLUMN", help="the columns to adjust for"
@@ -103,10 +125,7 @@ def _run(options: argparse.Namespace) -> int:
         )
     if not options.bids_dir.is_dir():
         raise MissingInputError(f"{options.bids_dir} is not a folder. Check the path")
-    if options.contrast and options.analysis_level != "group":
-        raise UsageError("--contrast is for the group level. Run that after the participant level")
-    if (options.covariates or options.participants) and not options.contrast:
-        raise UsageError("--covariates and --participants need a --contrast. Add one")
+    _check_group_options(options)
     if options.analysis_level == "group" or options.reports_only:
         return _gather(options)
     from lfibids.io.inputs.bids import read_filters
@@ -137,22 +156,44 @@ def _run(options: argparse.Namespace) -> int:
     return run_participants(run, labels, find)
 
 
+def _check_group_options(options: argparse.Namespace) -> None:
+    names = ("contrast", "within", "interaction", "blocks", "single_cases")
+    given = [x for x in (*names, "covariates", "participants") if getattr(options, x)]
+    if not given:
+        return
+    flag = f"--{given[0].replace('_', '-')}"
+    if options.analysis_level != "group":
+        raise UsageError(f"{flag} is for the group level. Run that after the participant level")
+    if not (options.contrast or options.within):
+        raise UsageError(f"{flag} needs a --contrast or --within. Add one")
+    if options.within and options.within[0] == options.within[1]:
+        raise UsageError("--within needs two different sessions. Name the later one first")
+    if options.single_cases and (options.interaction or not options.contrast):
+        raise UsageError(
+            "--single-cases compares people with controls. Give it --contrast COLUMN LEVEL LEVEL, "
+            "and no --interaction"
+        )
+
+
 def _gather(options: argparse.Namespace) -> int:
     output, labels = options.output_dir, options.participant_label
     if options.analysis_level == "participant":
         from lfibids.workflows.reporting import rebuild_reports
 
         return rebuild_reports(output, labels)
+    from lfibids.workflows.contrasts import Options
     from lfibids.workflows.group import Questions, run_group
 
     table = options.participants or options.bids_dir / "participants.tsv"
-    questions = Questions(
-        options.contrast,
+    design = Options(
         options.covariates,
-        table,
-        options.model,
-        options.random_seed,
-        options.bids_dir,
+        options.interaction,
+        options.blocks,
+        options.within,
+        options.single_cases,
+    )
+    questions = Questions(
+        options.contrast, design, table, options.model, options.random_seed, options.bids_dir
     )
     return run_group(output, labels, options.session_label, questions, page=not options.no_report)
 

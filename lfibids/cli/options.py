@@ -206,7 +206,7 @@ def _add_method_options(group: Any) -> None:
     for flag, default, metavar, text in (
         ("--samples", Method.samples, "N", "posterior samples of each voxel"),
         ("--hdr-level", Method.hdr_level, "P", "the probability in each highest density region"),
-        ("--random-seed", Method.seed, "N", "for the samples, the bootstrap and permutations"),
+        ("--random-seed", Method.seed, "N", "for the samples and both levels' bootstraps"),
     ):
         text += " (default: %(default)s)"
         group.add_argument(flag, type=type(default), default=default, metavar=metavar, help=text)

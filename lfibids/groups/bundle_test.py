@@ -1,16 +1,18 @@
 """The test of one bundle: every window's statistics, and then the stretches that they point to."""
 
-from typing import NamedTuple
+from collections.abc import Mapping
 
 import numpy as np
 from scipy.stats import norm
 
 from lfibids.groups import evidence
+from lfibids.groups.anatomy import leak_covariance
+from lfibids.groups.changes import ANATOMY_SCALES
 from lfibids.groups.design import Design
 from lfibids.groups.explanation import Explanation, explain, explain_by_anatomy
 from lfibids.groups.findings import Stretch
 from lfibids.groups.profiles import Profiles
-from lfibids.groups.resampling import ALPHA, Family, WildBootstrap
+from lfibids.groups.resampling import ALPHA, Family, Null, Statistics
 from lfibids.groups.stretches import Span, extent, join_adjoining, peaks
 from lfibids.groups.windows import Whitener, Windows, window_spans
 from lfibids.tracts.features import BLOCK
@@ -22,38 +24,52 @@ _LEFT_BY_ANATOMY = 0.5
 _SAME_PLACE = 0.5
 
 
-class Statistics(NamedTuple):
-    observed: np.ndarray  # (window,) the largest discounted t of its scores
-    largest: np.ndarray  # (replicate,) the same over all windows
-
-
 class BundleTest:
     def __init__(
-        self, name: str, profiles: Profiles, design: Design, bootstrap: WildBootstrap
+        self,
+        name: str,
+        profiles: Profiles,
+        design: Design,
+        null: Null,
+        anatomy_scales: Mapping[str, float] = ANATOMY_SCALES,
     ) -> None:
         self._name, self._profiles, self._design = name, profiles, design
         self._spans = window_spans(profiles.tested)
         self._whiten = Whitener(profiles, design)
         windows = self._whiten(self._spans)
-        nuisance = evidence.nuisance_covariance(windows)
-        if profiles.are_levels:
-            nuisance += evidence.anatomy_leak(windows)
-        filters = evidence.tissue_filters(windows, nuisance)
-        discounts = filters.discounts * evidence.leak_discounts(windows, filters)
-        observed, largest = _scan(bootstrap, filters._replace(discounts=discounts), windows)
-        self.tissue = Statistics(observed.max(1), largest)
-        self._best_change = observed.argmax(1)
+        nuisance = evidence.nuisance_covariance(windows, anatomy_scales)
         # The rivals can only withhold a finding, so the replicates need none.
         self._rivals = evidence.weigh_rivals(windows, nuisance)
+        if profiles.are_levels:
+            nuisance += leak_covariance(windows)
+        filters = evidence.tissue_filters(windows, nuisance)
+        discounts = filters.discounts * evidence.leak_discounts(windows, filters)
+        observed, largest = _scan(null, filters._replace(discounts=discounts), windows)
+        self.tissue = Statistics(observed.max(1), largest)
+        self._best_change = observed.argmax(1)
         # (window, change) the statistic that a unit of each change would give
         self._sensitivity = filters.discounts * (
             filters.directions * evidence.tissue_responses(windows)
         ).sum(2)
 
-        self.anatomy = Statistics(np.zeros(len(self._spans)), np.zeros(bootstrap.replicates))
+        self.anatomy = Statistics(np.zeros(len(self._spans)), np.zeros_like(largest))
         if profiles.responses.anatomy:
-            observed, largest = _scan(bootstrap, evidence.anatomy_filters(windows), windows)
+            observed, largest = _scan(null, evidence.anatomy_filters(windows), windows)
             self.anatomy = Statistics(observed.max(1), largest)
+
+    @property
+    def strongest_tissue(self) -> float:
+        """The largest statistic that could give a finding in the bundle's own tissue."""
+        return float(self.tissue.observed[self._rivals.is_own].max(initial=0))
+
+    @property
+    def strongest_anatomy(self) -> float:
+        return float(self.anatomy.observed[self._is_anatomy].max(initial=0))
+
+    @property
+    def _is_anatomy(self) -> np.ndarray:
+        left = np.maximum(self._rivals.own, self._rivals.crossing)
+        return left < _LEFT_BY_ANATOMY * self.anatomy.observed**2
 
     def tissue_stretches(self, family: Family) -> list[Stretch]:
         """Those whose p is below `ALPHA`, or else the best one.
@@ -82,8 +98,7 @@ class BundleTest:
     def anatomy_stretches(self, family: Family) -> list[Stretch]:
         """Those that differ as anatomy would make them, and in no other way."""
         observed = self.anatomy.observed
-        left = np.maximum(self._rivals.own, self._rivals.crossing)
-        p = np.where(left < _LEFT_BY_ANATOMY * observed**2, family.p_values(observed), 1)
+        p = np.where(self._is_anatomy, family.p_values(observed), 1)
         places = peaks(self._spans, np.where(p < ALPHA, observed, 0))
         found = [(Span(*self._spans[place]), p[place]) for place in places if p[place] < ALPHA]
         stretches = []
@@ -138,10 +153,8 @@ class BundleTest:
         )
 
 
-def _scan(
-    bootstrap: WildBootstrap, filters: evidence.Filters, windows: Windows
-) -> tuple[np.ndarray, np.ndarray]:
+def _scan(null: Null, filters: evidence.Filters, windows: Windows) -> tuple[np.ndarray, np.ndarray]:
     """The observed (window, change) statistics, and each replicate's largest."""
     weights = np.tile(filters.weights, len(filters.discounts))
-    observed, largest = bootstrap.scan(filters.scores(windows), filters.discounts.ravel(), weights)
+    observed, largest = null.scan(filters.scores(windows), filters.discounts.ravel(), weights)
     return observed.reshape(filters.discounts.shape), largest

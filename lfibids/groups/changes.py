@@ -18,6 +18,8 @@ TISSUE_SCALES = {
 # The same for anatomy: mm by which grey matter or CSF advance, mm² of blur, mm of misregistration
 # along each axis, and blocks by which the nodes slide along a subject's own streamlines.
 ANATOMY_SCALES = {"grey": 0.6, "csf": 0.7, "blur": 0.6, "i": 0.3, "j": 0.3, "k": 0.3, "slide": 0.7}
+# Those that can have an overall level. A shift has no one sign over a brain.
+OVERALL_ANATOMY = ("grey", "csf", "blur")
 
 # Disease seldom changes just one of these, and two may hide each other from either's filter.
 _PAIRED = ("da", "depar", "deperp", "awf")
@@ -33,6 +35,8 @@ _USUAL_TISSUE = {
 }
 _USUAL_TISSUE |= {"t2in": 1.2, "t2ex": 1.0, "share": 0.025, "fw": 0.006}
 _USUAL_ANATOMY = {"i": 0.9, "j": 0.9, "k": 0.9, "slide": 0.3}
+# One person's two sessions differ by these shares of that: in the tissue, and in the anatomy.
+_WITHIN_A_PERSON = (0.25, 0.5)
 
 
 class Responses(NamedTuple):
@@ -78,10 +82,21 @@ def pairs(responses: Mapping[str, np.ndarray]) -> list[np.ndarray]:
     return [a + sign * b for a, b in combinations(scaled, 2) for sign in (1, -1)]
 
 
-def between_people(responses: Responses) -> np.ndarray:
-    """(..., change, feature) one standard deviation of each way in which healthy people differ."""
-    kinds = zip(responses[:3], (_USUAL_TISSUE, _USUAL_TISSUE, _USUAL_ANATOMY), strict=True)
-    scaled = [usual[name] * x for kind, usual in kinds for name, x in kind.items() if name in usual]
+def usual_variation(responses: Responses, *, paired: bool) -> np.ndarray:
+    """(..., change, feature) one standard deviation of each way in which healthy people differ,
+    from each other or, if `paired`, from themselves."""
+    of_tissue, of_anatomy = _WITHIN_A_PERSON if paired else (1, 1)
+    kinds = (
+        (responses.own, _USUAL_TISSUE, of_tissue),
+        (responses.crossing, _USUAL_TISSUE, of_tissue),
+        (responses.anatomy, _USUAL_ANATOMY, of_anatomy),
+    )
+    scaled = [
+        share * usual[name] * response
+        for changes, usual, share in kinds
+        for name, response in changes.items()
+        if name in usual
+    ]
     return np.stack(scaled, axis=-2)
 
 

@@ -13,7 +13,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from lfibids.groups.anatomy import scales_within_people
 from lfibids.groups.bundle_test import BundleTest
+from lfibids.groups.changes import ANATOMY_SCALES
 from lfibids.groups.design import Design
 from lfibids.groups.findings import (
     ANATOMY,
@@ -26,14 +28,11 @@ from lfibids.groups.findings import (
 )
 from lfibids.groups.levels import overall_response, separate_levels
 from lfibids.groups.profiles import Cohort, Profiles, adjust, block_amounts, effect_of
-from lfibids.groups.resampling import ALPHA, REPLICATES, Family, WildBootstrap
+from lfibids.groups.resampling import ALPHA, REPLICATES, Null, WildBootstrap
 from lfibids.groups.stretches import Span
 from lfibids.tracts.geometry import NODES
 
 ALL = "all"
-# Each kind of finding has this share of `ALPHA` (weighted Bonferroni). The few diffuse tests would
-# otherwise pay for the thousands of focal ones. Anatomy is tested twice: overall, and by place.
-_SHARES = {FOCAL: 0.72, DIFFUSE: 0.2, ANATOMY: 0.04}
 # With fewer bundles, the others say too little of a person's level, and would only add their noise.
 FEWEST_FOR_LEVELS = 4
 # A difference is diffuse if the first share of all blocks shows at least the second share of it.
@@ -52,33 +51,44 @@ class Comparison(NamedTuple):
 
 
 def compare(
-    cohorts: Mapping[str, Cohort], design: Design, *, seed: int = 0, replicates: int = REPLICATES
+    cohorts: Mapping[str, Cohort],
+    design: Design,
+    *,
+    seed: int = 0,
+    replicates: int = REPLICATES,
+    contrasts: int = 1,
 ) -> Comparison:
+    """So many `contrasts` share one error rate equally (Bonferroni), and this is one of them."""
+    return compare_under(WildBootstrap(design, seed, replicates, 1 / contrasts), cohorts, design)
+
+
+def compare_under(null: Null, cohorts: Mapping[str, Cohort], design: Design) -> Comparison:
     adjusted = {name: adjust(cohort, design) for name, cohort in cohorts.items()}
     tested = {name: profiles.tested for name, profiles in adjusted.items()}
     bundles = {name: profiles for name, profiles in adjusted.items() if tested[name].any()}
     if not bundles:
         return Comparison([], [], tested, {})
-    bootstrap = WildBootstrap(design, seed, replicates)
     findings: list[Finding] = []
     detectable = {}
+    levels, scales = separate_levels(bundles, design), ANATOMY_SCALES
+    if design.paired and not design.single_case:
+        scales = scales_within_people(levels.overall, design)
     if len(bundles) >= FEWEST_FOR_LEVELS:
-        levels = separate_levels(bundles, design)
-        overall = BundleTest(ALL, levels.overall, design, bootstrap)
-        family = Family([overall.tissue.largest], _SHARES[DIFFUSE])
+        overall = BundleTest(ALL, levels.overall, design, null)
+        family = null.family(DIFFUSE, [overall.tissue])
         (p,) = family.p_values(overall.tissue.observed)
         level = overall.tissue_stretch(Span(0, 0), p)
         is_diffuse = p < ALPHA and _is_widespread(level, bundles, design)
         findings = [_everywhere(DIFFUSE, level)] if is_diffuse else []
-        of_anatomy = Family([overall.anatomy.largest], _SHARES[ANATOMY])
+        of_anatomy = null.family(ANATOMY, [overall.anatomy])
         findings += [_everywhere(ANATOMY, x) for x in overall.anatomy_stretches(of_anatomy)]
         detectable[DIFFUSE] = {x: overall.detectable(x, 1, family)[0] for x in _REPORTED}
         # Disease in half the bundles moves the levels too. Taking those out would hide it there.
         if is_diffuse or p >= ALPHA:
             bundles = levels.focal
 
-    tests = [BundleTest(name, profiles, design, bootstrap) for name, profiles in bundles.items()]
-    family = Family([test.tissue.largest for test in tests], _SHARES[FOCAL])
+    tests = [BundleTest(name, profiles, design, null, scales) for name, profiles in bundles.items()]
+    family = null.family(FOCAL, [test.tissue for test in tests])
     stretches = [stretch for test in tests for stretch in test.tissue_stretches(family)]
     curves = {name: cohort.curves for name, cohort in cohorts.items()}
     focal = [stretch for stretch in stretches if stretch.p < ALPHA]
@@ -86,7 +96,7 @@ def compare(
     findings += joined
     # Where the whole brain's anatomy differs, its many local signs say no more.
     if not any(finding.kind == ANATOMY for finding in findings):
-        of_anatomy = Family([test.anatomy.largest for test in tests], _SHARES[ANATOMY])
+        of_anatomy = null.family(ANATOMY, [test.anatomy for test in tests])
         places = [stretch for test in tests for stretch in test.anatomy_stretches(of_anatomy)]
         findings += anatomy_findings(places, focal, curves)
     findings.sort(key=lambda finding: (finding.kind == ANATOMY, finding.stretches[0].p))

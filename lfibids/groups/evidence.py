@@ -9,11 +9,12 @@ between groups. So the filter looks away from partial volume and blur wherever t
 is a minimum-variance beamformer (Van Veen et al., IEEE Trans Biomed Eng 44, 1997).
 """
 
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
 
-from lfibids.groups.changes import ANATOMY_SCALES, TISSUE_SCALES, pairs
+from lfibids.groups.changes import pairs
 from lfibids.groups.windows import Windows
 from lfibids.physics.sphere import unit
 
@@ -52,11 +53,11 @@ class Evidence(NamedTuple):
     is_own: np.ndarray  # whether the first clearly beats the second
 
 
-def nuisance_covariance(windows: Windows) -> np.ndarray:
-    """(window, feature, feature) A"""
+def nuisance_covariance(windows: Windows, scales: Mapping[str, float]) -> np.ndarray:
+    """(window, feature, feature) A, for these standard deviations of each change of anatomy."""
     covariance = _level_covariance(windows)
     for name, response in windows.responses.anatomy.items():
-        covariance += ANATOMY_SCALES[name] ** 2 * response[:, :, None] * response[:, None]
+        covariance += scales[name] ** 2 * response[:, :, None] * response[:, None]
     return covariance
 
 
@@ -68,25 +69,6 @@ def _level_covariance(windows: Windows) -> np.ndarray:
         covariance += _LEVEL_ERROR**2 * removed[:, :, None] * removed[:, None]
         covariance += _LEAK**2 * (removed**2).sum(1)[:, None, None] * np.eye(size)
     return covariance
-
-
-def anatomy_leak(windows: Windows) -> np.ndarray:
-    """(window, feature, feature) the covariance of what an anatomical difference does besides.
-
-    Real grey matter is not the model's, so it also moves each tissue parameter a little. Over a
-    whole brain that is far more than the noise. In units of the prior, the standard deviation of
-    each such move is `_LEAK` times the size of the anatomical difference.
-    """
-    anatomy, own = windows.responses.anatomy, windows.responses.own
-    size = windows.difference.shape[1]
-    if not anatomy:
-        return np.zeros((len(windows.difference), size, size))
-    estimators = np.linalg.pinv(np.stack([ANATOMY_SCALES[k] * x for k, x in anatomy.items()], 2))
-    amounts = (estimators @ windows.difference[..., None])[..., 0]  # (window, change)
-    from_noise = (estimators**2).sum((1, 2))
-    squared_size = np.maximum((amounts**2).sum(1) - from_noise, 0)
-    tissue = np.stack([TISSUE_SCALES[name] * x for name, x in own.items()], 1)
-    return _LEAK**2 * squared_size[:, None, None] * (tissue.swapaxes(1, 2) @ tissue)
 
 
 def tissue_responses(windows: Windows) -> np.ndarray:

@@ -90,7 +90,7 @@ def explain(window: Windows, design: Design, people: np.ndarray) -> Explanation:
         values[name] = window.features[0] @ response / (response @ response)
         probability = float(probabilities[names == name].sum())
         candidates.append(
-            Candidate(name, probability, *_amount(values[name][people], design.take(people)))
+            Candidate(name, probability, *amount_of(values[name][people], design.take(people)))
         )
     candidates.sort(key=lambda candidate: -candidate.probability)
     best = next(candidate.parameter for candidate in candidates if candidate.parameter != NONE)
@@ -147,13 +147,19 @@ def _prior_covariance(changes: list[tuple[str, np.ndarray]], size: int) -> np.nd
     return scaled.T @ scaled
 
 
-def _amount(values: np.ndarray, design: Design) -> tuple[float, float, float]:
-    """The contrast's effect on people's `values`, with its 95% interval from a sandwich
-    variance."""
-    regressor, degrees = design.regressor, design.degrees
+def amount_of(values: np.ndarray, design: Design) -> tuple[float, float, float]:
+    """The contrast's effect on people's `values`, with its 95% interval."""
+    regressor = design.regressor
     information = regressor @ regressor
     effect = regressor @ values / information
     residuals = values - effect * regressor
-    error = np.linalg.norm(regressor * residuals) / information * np.sqrt(len(values) / degrees)
-    reach = student.ppf(0.975, degrees) * np.hypot(error, _SIZE_ERROR * effect)
+    if design.single_case:
+        # One person shows no variance, so they are taken to have the controls'.
+        variance = residuals @ residuals / design.degrees / information
+    else:
+        terms = design.by_cluster(regressor * residuals)
+        sandwich = terms @ terms / information**2
+        variance = sandwich * max(len(values) / design.degrees, len(terms) / (len(terms) - 1))
+    error = np.sqrt(variance + (_SIZE_ERROR * effect) ** 2)
+    reach = student.ppf(0.975, design.independent_degrees) * error
     return float(effect), float(effect - reach), float(effect + reach)

@@ -14,12 +14,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lfibids.groups.changes import ANATOMY_SCALES, AWF_DEPERP, TISSUE_SCALES, Responses
+from lfibids.groups.changes import (
+    ANATOMY_SCALES,
+    AWF_DEPERP,
+    OVERALL_ANATOMY,
+    TISSUE_SCALES,
+    Responses,
+)
 from lfibids.groups.design import Design
 from lfibids.groups.profiles import Profiles, effect_of, plainness, pooled_covariance, variation_of
 
-# A shift has no one sign over a brain, and no bundle can gain a share from all the others.
-_OVERALL_ANATOMY = ("grey", "csf", "blur")
+# No bundle can gain a share from all the others, and a sum of changes needs no level of its own.
 _NO_LEVEL = ("share", AWF_DEPERP)
 # Neighbouring blocks share voxels and tissue, so about this many count as one measurement.
 _BLOCKS_AS_ONE = 10
@@ -43,7 +48,7 @@ def separate_levels(bundles: Mapping[str, Profiles], design: Design) -> Levels:
     changes = {name: _overall_changes(own.responses) for name, own in bundles.items()}
     names = [
         name
-        for name in (*TISSUE_SCALES, *_OVERALL_ANATOMY)
+        for name in (*TISSUE_SCALES, *OVERALL_ANATOMY)
         if all(name in x for x in changes.values())
     ]
     scales = np.array([(TISSUE_SCALES | ANATOMY_SCALES)[name] for name in names])

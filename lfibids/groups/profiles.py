@@ -1,5 +1,6 @@
 """One bundle's features over people, adjusted for the covariates, and how they vary."""
 
+import warnings
 from typing import NamedTuple
 
 import numpy as np
@@ -40,6 +41,12 @@ class Profiles(NamedTuple):
     def are_levels(self) -> bool:
         """Whether these are people's overall levels, which are kept as a single block."""
         return self.present.shape[1] == 1
+
+
+def known_mean(values: np.ndarray) -> np.ndarray:
+    """Over the first axis, of those that are known; NaN where none is."""
+    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
+        return np.nanmean(values, axis=0)
 
 
 def adjust(cohort: Cohort, design: Design) -> Profiles:
@@ -100,12 +107,20 @@ def plainness(residuals: np.ndarray, design: Design) -> np.ndarray:
     precision = np.linalg.inv(_steady_covariance(variation, design))
     effect = effect_of(residuals, design)
     distance = np.einsum("bf,bfg,bg->b", effect, precision, effect)
-    # A small group that varies more than the other makes larger effects by chance.
-    by_block = variation.swapaxes(0, 1)
-    variances = ((by_block @ precision) * by_block).sum((0, 2)) + 1e-30  # (person,)
-    squares = design.regressor**2
-    information = squares.sum() * variances.mean() / np.average(variances, weights=squares)
+    regressor = design.regressor
+    information = regressor @ regressor
+    if not design.single_case:
+        # Chance makes larger effects where a small group varies more, or relatives are alike.
+        terms = design.by_cluster(regressor[:, None, None] * variation)
+        expected = information * _squared_length(variation, precision) / len(regressor)
+        information *= expected / _squared_length(terms, precision)
     return distance * information / (_PLAIN * residuals.shape[2])
+
+
+def _squared_length(values: np.ndarray, precision: np.ndarray) -> float:
+    """The sum of squared Mahalanobis distances over (row, block, feature) `values`."""
+    by_block = values.swapaxes(0, 1)
+    return float(((by_block @ precision) * by_block).sum()) + 1e-30
 
 
 def variation_of(profiles: Profiles, design: Design) -> np.ndarray:
@@ -113,7 +128,10 @@ def variation_of(profiles: Profiles, design: Design) -> np.ndarray:
 
     A plain effect would pass for variation between people, and hide itself. So it is taken out, by
     a positive-part James-Stein factor. Where there is no effect that factor is nearly always zero.
+    A single case is never part of the controls' variation.
     """
+    if design.single_case:
+        return without_effect(profiles.residuals, design)
     share = np.maximum(1 - 1 / plainness(profiles.residuals, design).clip(1e-9), 0)
     return without_effect(profiles.residuals, design, share[:, None])
 

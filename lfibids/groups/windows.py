@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lfibids.groups.changes import Responses, between_people
+from lfibids.groups.changes import Responses, usual_variation
 from lfibids.groups.design import Design
 from lfibids.groups.profiles import Profiles, effect_of, pooled_covariance, variation_of
 
@@ -85,7 +85,7 @@ class Whitener:
         if not self._profiles.are_levels:
             # The median eigenvalue is that of noise: people's own differences are few and large.
             scale = np.median(np.linalg.eigvalsh(sample)[:, -min(size, degrees) :], axis=1)
-            usual = between_people(responses)
+            usual = usual_variation(responses, paired=self._design.paired)
             model = (scale[:, None, None] + 1e-9) * model + usual.swapaxes(1, 2) @ usual
         weight = _MODEL_DEGREES * size / (_MODEL_DEGREES * size + degrees)
         return weight * model + (1 - weight) * sample

@@ -7,7 +7,7 @@ from lfibids.groups.changes import AWF_DEPERP, DEPERP_FOR_AWF
 from lfibids.groups.comparison import ALL
 from lfibids.groups.explanation import NONE
 from lfibids.groups.findings import ANATOMY, DIFFUSE, FOCAL, Finding, Stretch
-from lfibids.io.outputs.group_changes import Result
+from lfibids.io.outputs.group_changes import Result, Study
 from lfibids.reports.finding_figures import finding_figure
 from lfibids.reports.omissions import is_small, scope
 from lfibids.reports.page import png, units
@@ -47,6 +47,7 @@ def section(result: Result, quantities: Mapping[str, Any], *, draw: bool) -> dic
             {
                 "number": number,
                 "kind": finding.kind,
+                "bundles": list(dict.fromkeys(stretch.bundle for stretch in finding.stretches)),
                 "sentence": sentence(finding, result, quantities),
                 "plot": png(finding_figure(finding, result, label)) if draw else None,
             }
@@ -64,11 +65,10 @@ def section(result: Result, quantities: Mapping[str, Any], *, draw: bool) -> dic
 
 def sentence(finding: Finding, result: Result, quantities: Mapping[str, Any]) -> str:
     study, (first, *rest) = result.study, finding.stretches
-    levels = study.levels
-    how = f"differs between {levels[0]} and {levels[1]}" if levels else f"varies with {study.name}"
+    how = _how_it_differs(study)
     if first.bundle == ALL:
         subject = "The tissue of most bundles" if finding.kind == DIFFUSE else "The whole brain"
-        text = f"{subject} {how} (p = {first.p:.2g}). "
+        text = f"{subject} {how.rstrip(',')} (p = {first.p:.2g}). "
     else:
         text = f"{first.bundle} {how} in {_where(first, result)} (p = {first.p:.2g}). "
     also = ", ".join(f"{x.bundle} (nodes {x.first_node} to {x.last_node})" for x in rest)
@@ -85,6 +85,33 @@ def sentence(finding: Finding, result: Result, quantities: Mapping[str, Any]) ->
     return text + _explanation(first, result, quantities)
 
 
+def _how_it_differs(study: Study) -> str:
+    if study.term is None:
+        return "differs between sessions {} and {}".format(*study.sessions)
+    text = f"varies with {study.term.column}"
+    if study.levels:
+        text = "differs between {} and {}".format(*study.levels)
+    clauses = []
+    if study.sessions:
+        clauses.append("in its change from session {1} to {0}".format(*study.sessions))
+    if study.moderator:
+        clauses.append(f"by an amount that depends on {study.moderator.column}")
+    return f"{text}, {' and '.join(clauses)}," if clauses else text
+
+
+def _what_the_amount_is_for(study: Study) -> str:
+    if study.term is None:
+        return f"in session {study.sessions[0]}"
+    terms = [study.term, study.moderator] if study.moderator else [study.term]
+    if len(terms) == 1 and study.levels and not study.sessions:
+        return f"in {study.levels[0]}"
+    parts = [
+        "for {} less {}".format(*term.levels) if term.levels else f"for each unit of {term.column}"
+        for term in terms
+    ]
+    return " and ".join(parts) + (", in that change" if study.sessions else "")
+
+
 def _where(stretch: Stretch, result: Result) -> str:
     place = result.place(stretch)
     millimetres = ", ".join(str(round(place[axis])) for axis in "xyz")
@@ -96,8 +123,8 @@ def _explanation(stretch: Stretch, result: Result, quantities: Mapping[str, Any]
     best, second = stretch.candidates[:2]
     if best.parameter == NONE:
         return f"Most likely no single change explains it ({best.probability:.0%})."
-    study, quantity = result.study, quantities[best.parameter]
-    per = f"in {study.levels[0]}" if study.levels else f"for each unit of {study.name}"
+    quantity = quantities[best.parameter]
+    per = _what_the_amount_is_for(result.study)
     text = (
         f"The likeliest change ({best.probability:.0%}) is in {best.parameter}, the "
         f"{quantity['description'].split(',')[0]}: {best.effect:+.2g}{_unit(quantity)} {per} "
@@ -119,10 +146,13 @@ def _detectable(result: Result, quantities: Mapping[str, Any]) -> str:
     ]
     if not sizes or is_small(study):
         return "There is too little to say what could have been found."
-    per = (
-        "" if study.levels else f" These are for a step of {study.design.span:.3g} in {study.name}."
-    )
-    return f"Four times in five, this study would find a change of {', and of '.join(sizes)}.{per}"
+    per = ""
+    if study.design.span != 1:
+        columns = " times ".join(
+            term.column for term in (study.term, study.moderator) if term and not term.levels
+        )
+        per = f" These are for a step of {study.design.span:.3g} in {columns}."
+    return f"Four times in five, this test would find a change of {', and of '.join(sizes)}.{per}"
 
 
 def _unit(quantity: dict[str, Any]) -> str:

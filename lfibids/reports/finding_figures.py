@@ -11,11 +11,11 @@ from lfibids.groups.comparison import ALL
 from lfibids.groups.findings import ANATOMY, Finding
 from lfibids.io.formats.images import open_image
 from lfibids.io.outputs.derivatives import FitFiles
-from lfibids.io.outputs.group_changes import Result, Study
+from lfibids.io.outputs.group_changes import Result
+from lfibids.reports.people_plots import draw_people
 from lfibids.reports.slices import ENDS, PLANES
 from lfibids.tracts.geometry import NODES
 
-_GROUP_COLOURS = ("#d55e00", "#0072b2")
 _BUNDLE, _TISSUE, _ANATOMY = "#56b4e9", "#ff8c00", "#cc79a7"
 _MARGIN = 6.0  # mm around all that is drawn
 _HEADROOM = 1.4  # keeps the brain darker than the streamlines
@@ -47,7 +47,7 @@ def finding_figure(finding: Finding, result: Result, label: str) -> Figure:
             width = 2.5 if len(flat) == 1 else 0.8
             view.add_collection(LineCollection(flat, colors=[style], linewidths=width))
     views[0].set_title(f"Drawn on {files.source}", loc="left", fontsize=9, parse_math=False)
-    _draw_people(dots, result.values(first), result.study, label)
+    draw_people(dots, result.values(first), result.study, label)
     return figure
 
 
@@ -81,22 +81,3 @@ class _Brain:
         view.set(xlim=extent[:2], ylim=extent[2:], xticks=[], yticks=[])
         for x, end in zip((0.02, 0.95), ENDS[right], strict=True):
             view.text(x, 0.94, end, color="0.85", transform=view.transAxes)
-
-
-def _draw_people(plot: Axes, values: np.ndarray, study: Study, label: str) -> None:
-    contrast = study.design.contrast
-    size = np.clip(900 / len(values), 4, 22)
-    plot.axhline(0, color="0.8", zorder=0)
-    plot.set_ylabel(label)
-    if not study.levels:
-        plot.scatter(contrast, values, size, _GROUP_COLOURS[1])
-        plot.set_xlabel(study.name, parse_math=False)
-        return
-    names = []
-    for place, (level, colour) in enumerate(zip(study.levels, _GROUP_COLOURS, strict=True)):
-        own = values[(contrast == 1 - place) & np.isfinite(values)]
-        jitter = np.random.default_rng(0).uniform(-0.2, 0.2, len(own))
-        plot.scatter(place + jitter, own, size, colour)
-        plot.hlines(own.mean(), place - 0.32, place + 0.32, "k")
-        names.append(f"{level[:20]} ({len(own)})")
-    plot.set_xticks([0, 1], names, parse_math=False)

@@ -12,7 +12,7 @@ from scipy.stats import median_abs_deviation
 from lfibids.io.formats.bids_tables import write_tsv
 from lfibids.io.outputs.derivatives import FitFiles
 from lfibids.io.outputs.differences import find_differences
-from lfibids.io.outputs.group_tracts import CAUTION, fit_keys, write_profiles
+from lfibids.io.outputs.group_tracts import CAUTION, fit_keys, session_of, write_profiles
 from lfibids.io.outputs.summaries import Fit, read_summaries
 from lfibids.io.outputs.tables import BUNDLE_COLUMNS, FIT_COLUMNS
 from lfibids.reports.page import png, units, write_page
@@ -57,7 +57,7 @@ class Group(NamedTuple):
 def gather(output: Path, subjects: Sequence[str], sessions: Sequence[str]) -> Group | None:
     """Write the tables of all fits, if there are any."""
     fits = [fit for subject in subjects for fit in _slim(read_summaries(output, subject))]
-    fits = [fit for fit in fits if not sessions or fit_keys(fit[0])["session_id"][4:] in sessions]
+    fits = [fit for fit in fits if not sessions or session_of(fit[0]) in sessions]
     if not fits:
         return None
     quantities = {k: x for _, summary in fits for k, x in summary["Quantities"].items()}
@@ -102,9 +102,11 @@ def _compare_bundles(output: Path, fits: list[Fit]) -> dict[str, list[str]]:
     return odd
 
 
-def write_group_page(output: Path, group: Group, contrasts: list[dict[str, Any]]) -> None:
+def write_group_page(
+    output: Path, group: Group, contrasts: list[dict[str, Any]], cases: list[dict[str, Any]]
+) -> None:
     content = {"rows": group.rows, "differences": group.differences, "contrasts": contrasts}
-    content["odd_bundles"] = group.odd_bundles
+    content |= {"odd_bundles": group.odd_bundles, "case_series": cases}
     plot, caution = png(_strips(group.rows, group.measures)), CAUTION if group.spans else ""
     write_page(output / "group.html", "group.html", plot=plot, caution=caution, **content)
 

@@ -6,6 +6,7 @@ import numpy as np
 from scipy.ndimage import find_objects, label
 
 from lfibids.groups.comparison import FEWEST_FOR_LEVELS
+from lfibids.groups.design import Design
 from lfibids.groups.profiles import Cohort
 from lfibids.io.outputs.group_changes import Study
 from lfibids.tracts.features import BLOCK
@@ -21,8 +22,14 @@ def listed(names: Sequence[str]) -> str:
 
 
 def is_small(study: Study) -> bool:
-    people, first = len(study.people), study.design.contrast.sum()
-    return bool((min(first, people - first) if study.levels else people / 2) < _SMALL_LEVEL)
+    """Relatives count as one."""
+    design = study.design
+    if design.single_case:
+        return False
+    if study.term and study.levels:
+        sides = [design.cluster[study.term.values == level] for level in (0, 1)]
+        return min(len(set(side)) for side in sides) < _SMALL_LEVEL
+    return len(set(design.cluster)) < 2 * _SMALL_LEVEL
 
 
 def omissions(
@@ -31,14 +38,18 @@ def omissions(
     """`tested` is each bundle's (block,)."""
     sentences = []
     if is_small(study):
+        unit = "blocks" if study.blocks else "people"
+        size = f"{_SMALL_LEVEL} {unit} a side" if study.levels else f"{2 * _SMALL_LEVEL} {unit}"
         sentences.append(
-            f"With under {_SMALL_LEVEL} people a side, even a large change may not reach 0.05. "
-            "The lack of a finding says little."
+            f"With under {size}, even a large change may not reach 0.05. The lack of a finding "
+            "says little."
         )
     if gaps := [f"{name} ({_gaps(own)})" for name, own in tested.items() if not own.all()]:
-        sentences.append(
-            f"Not tested, since too few people have a usable signal there: {', '.join(gaps)}."
-        )
+        who = "too few people have a usable signal there"
+        if study.design.single_case:
+            who = "this person, or many controls, have no usable signal there"
+        when = " in both sessions" if study.sessions else ""
+        sentences.append(f"Not tested, since {who}{when}: {', '.join(gaps)}.")
     subjects = np.array([f"sub-{subject}" for subject in study.people])
     lacking: dict[str, list[str]] = {}
     for name, cohort in cohorts.items():
@@ -48,12 +59,28 @@ def omissions(
         f"Left out of {', '.join(bundles)}, which they lack: {people}."
         for people, bundles in lacking.items()
     ]
+    if study.design.single_case and _is_beyond_controls(study.design):
+        sentences.append(
+            f"This person lies outside the controls' range in {' or '.join(study.adjusted_for)}, "
+            "so what is normal for them is extrapolated."
+        )
+    if study.sessions and any("slide" in cohort.responses.anatomy for cohort in cohorts.values()):
+        sentences.append(
+            "The bundles are from --tracts, so two sessions' nodes match only as well as their "
+            "streamlines do. With --atlas, the same points serve both."
+        )
     if not any("blur" in cohort.responses.anatomy for cohort in cohorts.values()):
         sentences.append(
             "These fits are from lfibids 0.2, which kept no response to anatomy. So thinner "
             "bundles or blur can pass for a change in the tissue. Fit them again to rule that out."
         )
     return sentences
+
+
+def _is_beyond_controls(design: Design) -> bool:
+    (case,) = design.covariates[design.contrast == 1]
+    controls = design.covariates[design.contrast == 0]
+    return bool(((case < controls.min(0)) | (case > controls.max(0))).any())
 
 
 def scope(tested: Mapping[str, np.ndarray]) -> str:

@@ -1,64 +1,138 @@
-"""From the participants' table and their fits to the design of one contrast."""
+"""From the participants' table and their fits to the design of each contrast."""
 
 import logging
 from collections import Counter
 from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import combinations, product
+from typing import NamedTuple
 
 import numpy as np
 
 from lfibids.errors import DataError, MissingInputError, UsageError
-from lfibids.groups.design import make_design
+from lfibids.groups.design import Design, covariate_columns, interaction, make_design
 from lfibids.io.formats.text import blaming
-from lfibids.io.inputs.participants import Participants, is_same_level
+from lfibids.io.inputs.participants import Participants, is_same_level, plain_level
 from lfibids.io.outputs.bundle_features import FEATURES
 from lfibids.io.outputs.derivatives import FitFiles
-from lfibids.io.outputs.differences import find_differences
-from lfibids.io.outputs.group_changes import Study
-from lfibids.io.outputs.group_tracts import fit_keys
+from lfibids.io.outputs.differences import find_strata
+from lfibids.io.outputs.group_changes import Study, Term, term_name
+from lfibids.io.outputs.group_tracts import fit_keys, session_of
+from lfibids.io.outputs.sessions import in_two_sessions
 from lfibids.io.outputs.summaries import Fit
 from lfibids.reports.omissions import listed
 
 logger = logging.getLogger(__name__)
 
-# The ways of scanning and fitting that move the features, and so are adjusted for.
-_STRATA = ("protocol", "model revision", "prior", "format", "atlas")
 # A covariate with three to this many whole-number values may well be codes, such as a site's.
 _MOST_CODES = 6
+# With more levels, the pairs leave each other too little of the error rate.
+_MOST_LEVELS = 8
 
 
-def plan_study(
-    fits: list[Fit],
-    model: str,
-    table: Participants,
-    words: Sequence[str],
-    covariates: Sequence[str],
-) -> Study:
-    """`words` are a column and, unless it is a slope, two of its levels."""
+@dataclass(frozen=True)
+class Options:
+    """What holds for all the contrasts of a run. The first three name columns."""
+
+    covariates: Sequence[str] = ()
+    interaction: str | None = None
+    blocks: str | None = None
+    within: Sequence[str] = ()  # two sessions
+    single_cases: bool = False
+
+
+class _Choice(NamedTuple):
+    """A column, and two of its levels unless it is a slope."""
+
+    column: str
+    levels: tuple[str, ...]  # as they were asked for
+    codes: tuple[str, ...]  # as the table writes them
+    cells: dict[str, str]  # by the table's label
+
+
+def plan_studies(
+    fits: list[Fit], model: str, table: Participants, words: Sequence[str], options: Options
+) -> list[Study]:
+    """All that share one error rate. `words` are a column, alone or with two of its levels.
+
+    With no words, the question is whether people changed between the sessions.
+    """
     fitted = _scans_with_features(fits, model)
-    table = table.in_sessions(
-        {subject: [fit_keys(x)["session_id"] for x in scans] for subject, scans in fitted.items()}
-    )
-    column, covariates = table.column(words[0]), list(dict.fromkeys(map(table.column, covariates)))
-    values = {name: table.values(name) for name in covariates}
-    values = {column: {}} | values | {column: table.values(column, words[1:])}
-    codes = _codes(table, column, words[1:], values[column])
-    name = f"{column} {words[1]} - {words[2]}" if codes else column
-    labels, left_out = _enrol(fitted, table, values, codes)
+    if options.within:
+        fitted = in_two_sessions(fitted, options.within)
+    table = table.in_sessions({subject: list(map(session_of, x)) for subject, x in fitted.items()})
+    labels = [label for subject in fitted if fitted[subject] and (label := table.label(subject))]
+    alternatives = [_contrast_choices(table, words, labels, options)] if words else []
+    if options.interaction:
+        alternatives.append(_choices(table, table.column(options.interaction), labels))
+    questions = list(product(*alternatives))
+    if len({choice.column for choice in questions[0]}) < len(alternatives):
+        raise UsageError(f"--interaction needs another column than the contrast's, {words[0]}")
+    own_fits = [fit for fit in fits if fit[0].model == model]
+    return [_plan(own_fits, fitted, table, x, options, len(questions)) for x in questions]
+
+
+def _plan(
+    fits: list[Fit],
+    fitted: dict[str, list[FitFiles]],
+    table: Participants,
+    choices: Sequence[_Choice],
+    options: Options,
+    contrasts: int,
+) -> Study:
+    parts = [term_name(choice.column, choice.levels) for choice in choices]
+    sessions = tuple(options.within)
+    name = " x ".join([*parts, term_name("session", sessions)] if sessions else parts)
+    covariates = {column: table.values(column) for column in map(table.column, options.covariates)}
+    labels, left_out = _enrol(fitted, table, choices, covariates, sessions)
     for reason, subjects in left_out.items():
-        level = logging.INFO if reason == f"another {column}" else logging.WARNING
+        level = logging.INFO if reason.startswith("another ") else logging.WARNING
         names = listed([f"sub-{subject}" for subject in subjects])
         logger.log(level, "Left out of %s (%s): %s", name, reason, names)
     if not labels:
-        raise DataError(f"the contrast {name}: nobody is left. Check the labels in {table.path}")
+        raise DataError(
+            f"the contrast {name}: nobody is left ({'; '.join(left_out)}). Check the sessions, and "
+            f"the labels in {table.path}"
+        )
 
-    cells = {key: [known[label] for label in labels.values()] for key, known in values.items()}
-    contrast = _contrast(table, column, cells[column], codes)
-    adjusted = [_covariate(table, key, cells[key]) for key in covariates]
     people = {subject: fitted[subject] for subject in labels}
-    strata = _strata([fit for fit in fits if fit[0].model == model], people)
-    with blaming(f"the contrast {name}"):
-        design = make_design(contrast, adjusted, strata)
-    return Study(name, tuple(words[1:]), people, design, [*covariates, *strata], left_out)
+    terms = [_term(table, choice, list(labels.values())) for choice in choices]
+    adjusted = [
+        _covariate(table, column, [cells[label] for label in labels.values()])
+        for column, cells in covariates.items()
+    ]
+    strata = find_strata(fits, people, sessions)
+    clusters = _clusters(table, options.blocks, list(labels.values())) if options.blocks else None
+    refusal = ""
+    try:
+        with blaming(f"the contrast {name}"):
+            contrast = terms[0].values if terms else np.ones(len(people))
+            if len(terms) == 2:
+                adjusted += [term.values for term in terms]
+                contrast = interaction(terms[0].values, terms[1].values)
+            design = make_design(
+                contrast, adjusted, strata, clusters=clusters, paired=bool(sessions)
+            )
+    except DataError as error:
+        if not options.single_cases:
+            raise
+        # One patient is no group, and each case's own design is checked when it is tested.
+        refusal, columns = str(error), map(covariate_columns, [*adjusted, *strata.values()])
+        matrix = np.hstack([np.ones((len(people), 1)), *columns])
+        design = Design(contrast, matrix, clusters, paired=bool(sessions))
+    return Study(
+        name=name,
+        people=people,
+        design=design,
+        term=terms[0] if terms else None,
+        moderator=terms[1] if len(terms) == 2 else None,
+        sessions=sessions,
+        contrasts=contrasts,
+        adjusted_for=[*covariates, *strata],
+        blocks=options.blocks,
+        left_out=left_out,
+        refusal=refusal,
+    )
 
 
 def _scans_with_features(fits: list[Fit], model: str) -> dict[str, list[FitFiles]]:
@@ -80,24 +154,25 @@ def _scans_with_features(fits: list[Fit], model: str) -> dict[str, list[FitFiles
 def _enrol(
     fitted: dict[str, list[FitFiles]],
     table: Participants,
-    values: dict[str, dict[str, str]],
-    codes: Sequence[str],
+    choices: Sequence[_Choice],
+    covariates: dict[str, dict[str, str]],
+    sessions: Sequence[str],
 ) -> tuple[dict[str, str], dict[str, list[str]]]:
-    """The table's label of each subject who takes part, and the others by reason.
-
-    `values` are each column's by label, and the contrast's column comes first.
-    """
-    column = next(iter(values))
+    """The table's label of each subject who takes part, and the others by reason."""
+    columns = {choice.column: choice.cells for choice in choices} | covariates
     labels = {subject: table.label(subject) for subject in fitted}
     claimed = Counter(labels.values())
     enrolled, left_out = {}, dict[str, list[str]]()
     for subject, label in labels.items():
+        has = set(map(session_of, fitted[subject]))
         if label is None or (claimed[label] > 1 and label != subject):
             reason = f"not in {table.path.name}"
-        elif lacking := [name for name, known in values.items() if label not in known]:
+        elif lacking := [name for name, cells in columns.items() if label not in cells]:
             reason = f"no {lacking[0]}"
-        elif codes and not any(is_same_level(values[column][label], code) for code in codes):
-            reason = f"another {column}"
+        elif others := [choice.column for choice in choices if not _is_chosen(choice, label)]:
+            reason = f"another {others[0]}"
+        elif missed := [f"ses-{session}" for session in sessions if session not in has]:
+            reason = f"no fit with bundles in {' or '.join(missed)}"
         elif not fitted[subject]:
             reason = "no bundle in a fit of this model, or one from before lfibids 0.2"
         else:
@@ -109,37 +184,73 @@ def _enrol(
     return enrolled, left_out
 
 
-def _codes(
-    table: Participants, column: str, asked: Sequence[str], values: dict[str, str]
-) -> list[str]:
-    """The two levels that were asked for, as the table writes them. A slope has none."""
-    present = sorted(set(values.values()))
-    if not asked and table.numbers(column, present) is not None:
-        return []
+def _is_chosen(choice: _Choice, label: str) -> bool:
+    return not choice.codes or any(is_same_level(choice.cells[label], x) for x in choice.codes)
+
+
+def _contrast_choices(
+    table: Participants, words: Sequence[str], labels: list[str], options: Options
+) -> list[_Choice]:
+    column, asked = table.column(words[0]), tuple(words[1:])
+    cells = table.values(column, asked)
+    present = sorted(set(cells.values()))
+    if not asked and not options.single_cases:
+        choices = _choices(table, column, labels)
+        # Of two levels, only the user can say which is to be taken from which.
+        if len(choices) > 1 or not choices[0].levels:
+            return choices
     codes = [table.code(column, level, present) for level in asked]
     if len(asked) != 2 or None in codes or codes[0] == codes[1]:
         raise UsageError(
             f"--contrast {column} needs two different levels of that column, and {table.path} has "
             f"{listed(present) or 'none'}"
         )
-    return [str(code) for code in codes]
+    return [_Choice(column, asked, tuple(map(str, codes)), cells)]
 
 
-def _contrast(table: Participants, column: str, cells: list[str], codes: list[str]) -> np.ndarray:
+def _choices(table: Participants, column: str, labels: list[str]) -> list[_Choice]:
+    """A slope for a column of numbers, or else every pair of the levels that these people have."""
+    cells = table.values(column)
+    present = [cells[label] for label in labels if label in cells]
+    numbers = table.numbers(column, present)
+    # Two codes are as good as a slope, and their higher one is the first level.
+    if numbers is not None and (len(set(numbers)) < 3 or not table.has_levels(column, present)):
+        return [_Choice(column, (), (), cells)]
+    order = np.unique(table.typed(column, present) if numbers is None else numbers, True)[1]
+    levels = [present[index] for index in order]
+    if not 2 <= len(levels) <= _MOST_LEVELS:
+        raise UsageError(
+            f"every pair is compared for a column of 2 to {_MOST_LEVELS} levels, and in "
+            f"{table.path} the fitted people have {len(levels)} of {column}: {listed(levels)}. "
+            "Name two levels after the contrast's column, or use another"
+        )
+    pairs = [(later, earlier) for earlier, later in combinations(levels, 2)]
+    return [_Choice(column, pair, pair, cells) for pair in pairs]
+
+
+def _term(table: Participants, choice: _Choice, labels: list[str]) -> Term:
+    column, codes = choice.column, choice.codes
+    cells = [choice.cells[label] for label in labels]
     if codes:
         first = np.array([is_same_level(cell, codes[0]) for cell in cells])
         sizes = f"{first.sum()} of {codes[0]} against {(~first).sum()} of {codes[1]}"
         logger.info("%s is taken as two levels: %s", column, sizes)
-        return first.astype(float)
+        return Term(column, choice.levels, first.astype(float))
     numbers = np.asarray(table.numbers(column, cells))
     logger.info("%s is taken as a number, from %g to %g", column, numbers.min(), numbers.max())
-    if table.has_levels(column, cells) and len(set(numbers)) > 2:
-        logger.warning(
-            "%s is declared to have Levels, and is tested as a slope over their codes. To compare "
-            "two of them, name them after the column",
-            column,
-        )
-    return numbers
+    return Term(column, (), numbers)
+
+
+def _clusters(table: Participants, name: str, labels: list[str]) -> np.ndarray:
+    """(person,) a number for each family. Someone with no value is a family of one."""
+    cells = table.values(name)
+    keys = [("block", plain_level(cells[x])) if x in cells else ("alone", x) for x in labels]
+    numbers = {key: number for number, key in enumerate(dict.fromkeys(keys))}
+    sizes = Counter(keys).values()
+    logger.info("%s is taken as %d blocks, of up to %d people", name, len(sizes), max(sizes))
+    if alone := [f"sub-{label}" for label in labels if label not in cells]:
+        logger.warning("With no %s, each of these is taken as unrelated: %s", name, listed(alone))
+    return np.array([numbers[key] for key in keys])
 
 
 def _covariate(table: Participants, column: str, cells: list[str]) -> np.ndarray:
@@ -158,14 +269,3 @@ def _covariate(table: Participants, column: str, cells: list[str]) -> np.ndarray
             table.path.with_suffix(".json").name,
         )
     return typed
-
-
-def _strata(fits: list[Fit], people: dict[str, list[FitFiles]]) -> dict[str, np.ndarray]:
-    """(person,) labels for each of `_STRATA` in which these people differ."""
-    strata = {}
-    for what, sources_of in find_differences(fits).items():
-        kinds = {source: kind for kind, sources in sources_of.items() for source in sources}
-        labels = [str(sorted({kinds.get(x.source, "") for x in own})) for own in people.values()]
-        if what in _STRATA and len(set(labels)) > 1:
-            strata[what] = np.array(labels)
-    return strata

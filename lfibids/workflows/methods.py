@@ -1,16 +1,13 @@
 """The sentences that each graph adds to the methods text, and the works that they cite."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping
 from typing import Any
 
-from lfibids.groups.findings import DIFFUSE
-from lfibids.groups.resampling import ALPHA, REPLICATES
 from lfibids.inference.fibers.bootstrap import ROUNDS
 from lfibids.inference.stages import replicates_of
 from lfibids.io.inputs.atlas import HCP842
 from lfibids.io.inputs.scans import Scan
-from lfibids.io.outputs.group_changes import Result
 from lfibids.physics.models import get_model
 from lfibids.settings import Noise, Outputs, Settings
 from lfibids.version import __version__
@@ -30,14 +27,6 @@ _REFERENCES = {
     "structural connectome and its network topology. NeuroImage 178, 2018.",
     "Veraart et al., 2016": "Veraart J, et al. Denoising of diffusion MRI using random matrix "
     "theory. NeuroImage, 2016. doi:10.1016/j.neuroimage.2016.08.016",
-    "Davidson and Flachaire, 2008": "Davidson R, Flachaire E. The wild bootstrap, tamed at last. "
-    "Journal of Econometrics 146, 2008.",
-    "Ledoit and Wolf, 2004": "Ledoit O, Wolf M. A well-conditioned estimator for "
-    "large-dimensional covariance matrices. Journal of Multivariate Analysis 88, 2004.",
-    "Winkler et al., 2014": "Winkler AM, et al. Permutation inference for the general linear "
-    "model. NeuroImage 92, 2014.",
-    "Rafipoor et al., 2022": "Rafipoor H, et al. Identifying microstructural changes in diffusion "
-    "MRI; how to circumvent parameter degeneracy. NeuroImage 260, 2022.",
 }
 
 
@@ -47,40 +36,12 @@ def methods_text(workflow: Any) -> str:
         f"Fiber-specific microstructure was estimated with lfibids {__version__}, which builds on "
         "the method of Consagra et al., 2025 and runs on Nipype (Gorgolewski et al., 2011). "
     ) + workflow.visit_desc()
-    return _with_references(text)
+    return with_references(text, _REFERENCES)
 
 
-def comparison_text(results: Sequence[Result]) -> str:
-    """The same for the group level's test."""
-    text = (
-        f"People were compared along each bundle with lfibids {__version__}. The signal of every "
-        "five nodes was reduced to linear features. "
-    )
-    for study, comparison, *_ in results:
-        bundles = sum(blocks.any() for blocks in comparison.tested.values())
-        text += f"The contrast {study.name} had {len(study.people)} people and {bundles} bundles"
-        text += f", and was adjusted for {', '.join(study.adjusted_for)}" * bool(study.adjusted_for)
-        text += ". "
-    if any(DIFFUSE in result.comparison.detectable for result in results):
-        text += (
-            "Each person's overall level across bundles was tested for a diffuse difference, and "
-            "removed before the test for focal ones. "
-        )
-    text += (
-        "In windows of 5 to 100 nodes, the features were whitened with a shrinkage covariance "
-        "(Ledoit and Wolf, 2004) and projected on the model's response to each change of the "
-        "tissue, away from the responses to partial volume, blur and shifts. A window counted only "
-        "if the bundle's own fibers explained it better than those that cross it. Moderated t "
-        "statistics with a sandwich variance were referred to their maximum (Winkler et al., 2014) "
-        f"in {REPLICATES} replicates of the wild bootstrap (Davidson and Flachaire, 2008), for a "
-        f"family-wise error of {ALPHA} in each contrast. The change in each stretch was named by "
-        "Bayesian comparison of the responses, after Rafipoor et al., 2022."
-    )
-    return _with_references(text)
-
-
-def _with_references(text: str) -> str:
-    cited = [f"- {entry}" for key, entry in _REFERENCES.items() if key in text]
+def with_references(text: str, references: Mapping[str, str]) -> str:
+    """Markdown: one paragraph, and those of the `references` whose keys it cites."""
+    cited = [f"- {entry}" for key, entry in references.items() if key in text]
     return "\n\n".join([re.sub(r"\s+", " ", text).strip(), "\n".join(cited)]) + "\n"
 
 

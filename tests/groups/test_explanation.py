@@ -18,25 +18,37 @@ def test_a_change_is_placed_named_and_measured(name, amount):
     assert np.median([(x.first_node, x.last_node) for x in found], 0).tolist() == [40, 59]
     first = [x.candidates[0] for x in found]
     assert {x.parameter for x in first} == {name}
-    profile = amount * (np.arange(100) // 20 == 2)
-    true = np.array([profile[x.nodes].mean() for x in found])
-    assert np.median([x.effect for x in first] / true) == pytest.approx(1, abs=0.1)
-    assert sum(x.low < own < x.high for x, own in zip(first, true, strict=True)) >= 9
+    assert np.median([x.effect for x in first]) == pytest.approx(amount, rel=0.1)
+    assert sum(x.low < amount < x.high for x in first) >= 9
     assert sum(x.probability for x in found[0].candidates) == pytest.approx(1)
+
+
+def test_the_amount_is_that_of_the_core_and_not_of_the_flanks():
+    own = cohort(np.random.default_rng(0), awf=-0.12)
+    own.features[:15, 4:16] -= 0.08 * RESPONSES["awf"]
+    stretch = only(own)
+    assert stretch.first_node <= 20 < 79 <= stretch.last_node
+    assert stretch.candidates[0].effect < -0.135  # the mean over the whole stretch is -0.12
 
 
 def test_changes_that_look_alike_share_the_probability():
     alike = RESPONSES | {"depar": RESPONSES["da"]}
     found = only(cohort(np.random.default_rng(0), responses=alike, da=0.4))
     chances = {x.parameter: x.probability for x in found.candidates}
-    assert chances["da"] == pytest.approx(chances["depar"], abs=0.1)
-    assert 0.3 < chances["da"] < 0.55
+    # The data cannot choose, so the prior does, to which da is three times as likely.
+    assert chances["da"] == pytest.approx(3 * chances["depar"], rel=0.05)
+    assert 0.5 < chances["da"] <= 0.75
 
 
 @pytest.mark.parametrize("size", [1, 4])
 def test_two_changes_at_once_are_found_and_not_named_as_one(size):
     found = only(cohort(np.random.default_rng(0), da=0.4 * size, awf=0.1 * size))
     assert found.candidates[0].parameter == "none"
+
+
+def test_two_changes_that_cancel_along_each_ones_response_are_found():
+    alike = RESPONSES | {"da": 0.3 * RESPONSES["da"] + 0.25 * RESPONSES["awf"]}
+    assert only(cohort(np.random.default_rng(0), responses=alike, da=1.2, awf=-0.3))
 
 
 def test_awf_that_falls_as_deperp_rises_has_its_own_name():

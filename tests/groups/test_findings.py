@@ -79,6 +79,11 @@ def test_partial_volume_everywhere_is_one_finding_of_anatomy():
     assert kinds(study(brain(np.random.default_rng(0), anatomy_csf=0.3))) == [("anatomy", "all")]
 
 
+def test_what_partial_volume_does_beyond_its_response_is_not_diffuse():
+    cohorts = brain(np.random.default_rng(0), anatomy_csf=0.2, depar=-0.04)
+    assert kinds(study(cohorts)) == [("anatomy", "all")]
+
+
 def test_a_stretch_reaches_into_a_lesions_fainter_flanks():
     own = cohort(np.random.default_rng(0), where=slice(5, 15), awf=0.08)
     (stretch,) = claims(study({"A": add(own, slice(9, 11), 0.14 * RESPONSES["awf"])}))

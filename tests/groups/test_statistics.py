@@ -49,7 +49,7 @@ def test_the_bootstraps_p_values_are_uniform_with_a_confounded_covariate(spread)
         design = make_design(contrast, [rng.normal(size=30) + contrast], {})
         scores = rng.normal(size=(30, 5)) * np.where(contrast, spread, 1)[:, None]
         observed, largest = WildBootstrap(design, seed, 200).scan(
-            design.adjusted(scores), np.ones(5)
+            design.adjusted(scores), np.ones(5), np.ones(5)
         )
         p.append(Family([largest], 1).p_values(observed).min())
     assert np.mean(np.array(p) < 0.05) == pytest.approx(0.05, abs=0.03)
@@ -60,7 +60,9 @@ def test_the_bootstraps_p_values_are_uniform_with_a_confounded_covariate(spread)
 def test_with_many_people_the_statistic_is_welchs_t(seed):
     design = make_design(contrast := groups(1000, 3000), [], {})
     scores = np.random.default_rng(seed).normal(0.2 * contrast, 1 + contrast) / np.sqrt(4 / 1000)
-    observed = WildBootstrap(design, 0, 1).scan(design.adjusted(scores[:, None]), np.ones(1))[0]
+    observed = WildBootstrap(design, 0, 1).scan(
+        design.adjusted(scores[:, None]), np.ones(1), np.ones(1)
+    )[0]
     welch = ttest_ind(scores[:1000], scores[1000:], equal_var=False).statistic
     assert observed[0] == pytest.approx(abs(welch), rel=0.03, abs=1e-3)
 

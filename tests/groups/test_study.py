@@ -155,7 +155,7 @@ def test_with_no_finding_the_page_says_what_could_have_been_found(study, tmp_pat
     (table := tmp_path / "people.csv").write_text("\n".join(["id,half,site", *rows]))
     question = ("--contrast", "half", "a", "b", "--covariates", "site", "--participants", table)
     assert run(*study, *question, level="group") == 0
-    assert "this study would find a change of 0." in (study[1] / "group.html").read_text()
+    assert "this test would find a change of 0." in (study[1] / "group.html").read_text()
     assert {row["finding"] for row in read_tsv(study[1] / "group_changes.tsv")} == {"n/a"}
     assert "site has only the values 0, 1, 2" in capsys.readouterr().err
 

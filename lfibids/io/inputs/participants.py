@@ -98,7 +98,7 @@ class Participants:
     def typed(self, name: str, cells: list[str]) -> np.ndarray:
         """Numbers if all the cells are and are not declared as levels, or else plain text."""
         numbers = None if self.has_levels(name, cells) else self.numbers(name, cells)
-        return np.array([_plain_level(cell) for cell in cells]) if numbers is None else numbers
+        return np.array([plain_level(cell) for cell in cells]) if numbers is None else numbers
 
     def numbers(self, name: str, cells: list[str]) -> np.ndarray | None:
         """None for a column of words."""
@@ -124,7 +124,7 @@ class Participants:
 
 
 def is_same_level(first: str, second: str) -> bool:
-    return _plain_level(first) == _plain_level(second)
+    return plain_level(first) == plain_level(second)
 
 
 def read_participants(path: Path, subject: str | None = None) -> Participants:
@@ -192,6 +192,6 @@ def _plain_session(name: str) -> str:
     return _plain(re.sub(r"(?i)^ses-", "", name))
 
 
-def _plain_level(text: str) -> str:
+def plain_level(text: str) -> str:
     """A spreadsheet may write 1 as 1.0."""
     return re.sub(r"[.,]0+$", "", unicodedata.normalize("NFKC", text).casefold())

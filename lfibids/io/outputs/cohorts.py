@@ -1,6 +1,5 @@
 """Each bundle's features over the people of a study, from their fits' files."""
 
-import warnings
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
@@ -9,7 +8,7 @@ import numpy as np
 
 from lfibids.errors import DataError
 from lfibids.groups.changes import Responses, with_slide
-from lfibids.groups.profiles import Cohort
+from lfibids.groups.profiles import Cohort, known_mean
 from lfibids.io.outputs.bundle_features import (
     FEATURES,
     Geometry,
@@ -45,14 +44,14 @@ def read_cohorts(
         if not scans:
             continue
         # The same scan serves for all its bundles, so that their places can be compared.
-        examples[bundle] = _example(max(scans, key=lambda x: len(held[x])), bundle, span)
+        examples[bundle] = read_example(max(scans, key=lambda x: len(held[x])), bundle, span)
         geometry = examples[bundle].geometry
         features = _features(
             [[x for x in own if bundle in held[x]] for own in people], bundle, span
         )
         responses = _responses(scans[:: 1 + len(scans) // _FOR_RESPONSES], bundle, span)
         if not geometry.template:
-            responses = with_slide(responses, _mean(features))
+            responses = with_slide(responses, known_mean(features))
         cohorts[bundle] = Cohort(features, responses, geometry.template_curves)
     return cohorts, examples
 
@@ -72,7 +71,7 @@ def _features(people: list[list[FitFiles]], bundle: str, span: np.ndarray) -> np
         )
     blank = np.full(shape, np.nan, np.float32)
     each = ([found[files] for files in scans] or [blank] for scans in people)
-    return np.array([own[0] if len(own) == 1 else _mean(np.array(own)) for own in each])
+    return np.array([own[0] if len(own) == 1 else known_mean(np.array(own)) for own in each])
 
 
 def _responses(scans: list[FitFiles], bundle: str, span: np.ndarray) -> Responses:
@@ -81,18 +80,19 @@ def _responses(scans: list[FitFiles], bundle: str, span: np.ndarray) -> Response
         responses, own_span = read_responses(files.tract(bundle, FEATURES))
         for name, response in responses.items():
             found.setdefault(name, []).append(response[_order(own_span, span)])
-    means = {name: _mean(np.array(each)) for name, each in found.items()}
+    means = {name: known_mean(np.array(each)) for name, each in found.items()}
     if "anatomy_csf" not in means and "fw" in means:
         means["anatomy_csf"] = _WATER_FOR_CSF * means["fw"]
     return Responses.from_stored(means)
 
 
-def _example(files: FitFiles, bundle: str, span: np.ndarray) -> Example:
+def read_example(files: FitFiles, bundle: str, span: np.ndarray) -> Example:
+    """Its nodes run along `span`."""
     geometry = read_geometry(files.tract(bundle, FEATURES))
     if geometry is None:
         path = read_path(files, bundle, span)[None]
         return Example(files, Geometry(path, path, ""))
-    order = _order(read_means(files.tract(bundle, FEATURES))[1], span)
+    order = _order((geometry.curves[:, -1] - geometry.curves[:, 0]).mean(0), span)
     curves = geometry.curves[:, order], geometry.template_curves[:, order]
     return Example(files, Geometry(*curves, geometry.template))
 
@@ -100,9 +100,3 @@ def _example(files: FitFiles, bundle: str, span: np.ndarray) -> Example:
 def _order(own_span: np.ndarray, span: np.ndarray) -> slice:
     """Turns round a bundle whose nodes run against the study's."""
     return np.s_[:: 1 if own_span @ span >= 0 else -1]
-
-
-def _mean(values: np.ndarray) -> np.ndarray:
-    """Over the first axis, of those that are known; NaN where none is."""
-    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
-        return np.nanmean(values, axis=0)

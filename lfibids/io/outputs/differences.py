@@ -1,15 +1,21 @@
 """The ways in which fits were not made alike, from their summaries."""
 
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from lfibids.groups.design import ALIKE
 from lfibids.io.inputs.encodings import stated_echo
+from lfibids.io.outputs.derivatives import FitFiles
+from lfibids.io.outputs.group_tracts import session_of
 from lfibids.io.outputs.summaries import Fit
 from lfibids.physics.protocol import ECHO_TOLERANCE
 from lfibids.training.protocols import Signature
 
+# The ways of scanning and fitting that move the features, and so are adjusted for.
+_STRATA = ("protocol", "model revision", "prior", "format", "atlas")
 # A shell may lose this share of its volumes, or this many, to motion and stay the same shell.
 _LOST_SHARE, _LOST_VOLUMES = 0.15, 3
 
@@ -37,6 +43,33 @@ def find_differences(fits: list[Fit]) -> dict[str, dict[str, list[str]]]:
             if value is not None:
                 groups.setdefault(what, {}).setdefault(str(value), []).append(files.source)
     return {what: values for what, values in groups.items() if len(values) > 1}
+
+
+def find_strata(
+    fits: list[Fit], people: Mapping[str, Sequence[FitFiles]], sessions: Sequence[str]
+) -> dict[str, np.ndarray]:
+    """(person,) labels for each of `_STRATA` that could move these people's contrast.
+
+    Between two `sessions`, what matters is how the one was made unlike the other.
+    """
+    strata = {}
+    for what, sources_of in find_differences(fits).items():
+        kinds = {source: kind for kind, sources in sources_of.items() for source in sources}
+        labels = [_stratum(scans, kinds, sessions) for scans in people.values()]
+        matters = set(labels) != {ALIKE} if sessions else len(set(labels)) > 1
+        if what in _STRATA and matters:
+            strata[what] = np.array(labels)
+    return strata
+
+
+def _stratum(scans: Sequence[FitFiles], kinds: Mapping[str, str], sessions: Sequence[str]) -> str:
+    if not sessions:
+        return str(sorted({kinds.get(files.source, "") for files in scans}))
+    first, second = (
+        _stratum([files for files in scans if session_of(files) == session], kinds, ())
+        for session in sessions
+    )
+    return ALIKE if first == second else f"{first} less {second}"
 
 
 def _settings(model: str, summary: dict[str, Any]) -> dict[str, Any]:

@@ -12,21 +12,47 @@ from lfibids.groups.findings import Stretch
 from lfibids.io.formats.bids_tables import write_tsv
 from lfibids.io.outputs.cohorts import Example
 from lfibids.io.outputs.derivatives import FitFiles
-from lfibids.io.outputs.tables import CHANGE_COLUMNS, VALUE_COLUMNS
+from lfibids.io.outputs.tables import CASE_COLUMNS, CHANGE_COLUMNS, VALUE_COLUMNS
 
 CHANGES = "group_changes.tsv"
+CASES = "group_cases.tsv"
 VALUES = "group_values.tsv"
+
+
+class Term(NamedTuple):
+    """A column of the participants' table, as one contrast takes it."""
+
+    column: str
+    levels: tuple[str, ...]  # two, or none for a slope
+    values: np.ndarray  # (person,) 1 for the first level and 0 for the second, or the number
+
+    @property
+    def name(self) -> str:
+        return term_name(self.column, self.levels)
+
+
+def term_name(column: str, levels: Sequence[str]) -> str:
+    return f"{column} {levels[0]} - {levels[1]}" if levels else column
 
 
 class Study(NamedTuple):
     """Those who take part in one contrast, in the order of `design`."""
 
     name: str
-    levels: tuple[str, ...]  # none for a slope
     people: dict[str, list[FitFiles]]
     design: Design
+    term: Term | None  # None asks whether everyone changed between the sessions
+    moderator: Term | None  # of an interaction
+    sessions: tuple[str, ...]  # each person's first less their second, or none
+    contrasts: int  # how many share the error rate with it, itself among them
     adjusted_for: list[str]
+    blocks: str | None  # the column that marks relatives
     left_out: dict[str, list[str]]  # by reason
+    refusal: str = ""  # why only its single cases can be tested, if so
+
+    @property
+    def levels(self) -> tuple[str, ...]:
+        return self.term.levels if self.term else ()
 
 
 class Result(NamedTuple):
@@ -45,12 +71,40 @@ class Result(NamedTuple):
         return dict(zip("xyz", middle, strict=True)) | {"space": geometry.template or files.source}
 
     def values(self, stretch: Stretch) -> np.ndarray:
-        return self.study.design.partial_residuals(stretch.values)
+        """(person,) from the second level's mean, or from no change, or else from everyone's."""
+        values = self.study.design.partial_residuals(stretch.values)
+        is_slope = self.study.term is not None and not self.study.levels
+        return values - np.nanmean(values) if is_slope else values
+
+
+class Case(NamedTuple):
+    """One person against the controls. They come first in the result's study."""
+
+    subject: str
+    result: Result
+
+
+class CaseSeries(NamedTuple):
+    """The single cases of one contrast."""
+
+    study: Study
+    cases: list[Case]
+    untested: dict[str, str]  # by subject, the reason
+    controls: dict[str, float]  # by subject, their largest statistic when left out
 
 
 def write_changes(output: Path, results: Sequence[Result]) -> None:
     write_tsv(output / CHANGES, CHANGE_COLUMNS, (row for x in results for row in _changes(x)))
     write_tsv(output / VALUES, VALUE_COLUMNS, (row for x in results for row in _values(x)))
+
+
+def write_cases(output: Path, cases: Sequence[Case]) -> None:
+    rows = (
+        {"participant_id": f"sub-{case.subject}"} | row
+        for case in cases
+        for row in _changes(case.result)
+    )
+    write_tsv(output / CASES, CASE_COLUMNS, rows)
 
 
 def _stretches(result: Result) -> Iterator[tuple[Stretch, dict[str, Any]]]:
@@ -70,7 +124,15 @@ def _values(result: Result) -> Iterator[dict[str, Any]]:
     study = result.study
     for stretch, keys in _stretches(result):
         shared = {"contrast": study.name} | stretch._asdict() | keys
-        people = zip(study.people, study.design.contrast, result.values(stretch), strict=True)
-        for subject, contrast, value in people:
-            level = study.levels[int(not contrast)] if study.levels else contrast
+        people = zip(study.people, _levels(study), result.values(stretch), strict=True)
+        for subject, level, value in people:
             yield shared | {"participant_id": f"sub-{subject}", "level": level, "value": value}
+
+
+def _levels(study: Study) -> list[Any]:
+    """Each person's level of the contrast, or their number in its column."""
+    if study.term is None:
+        return [None] * len(study.people)
+    if not study.levels:
+        return list(study.term.values)
+    return [study.levels[0] if is_first else study.levels[1] for is_first in study.term.values]

@@ -39,6 +39,11 @@ def fit_keys(files: FitFiles) -> dict[str, str]:
     )
 
 
+def session_of(files: FitFiles) -> str:
+    """Its label without ses-, or empty."""
+    return fit_keys(files)["session_id"].removeprefix("ses-")
+
+
 def write_profiles(
     output: Path, fits: list[FitFiles], described: Mapping[str, str]
 ) -> dict[str, np.ndarray]:

@@ -38,14 +38,16 @@ FIT_COLUMNS = {
 }
 
 CHANGE_COLUMNS = {
-    "contrast": "The column, with its two levels if it has any: the first less the second",
+    "contrast": "The column, with its two levels if it has any: the first less the second. An x "
+    "joins it to an interaction's column, or to two sessions",
     "bundle": "The bundle's name, or all for a finding in the whole brain",
     "first_node": "The stretch's first node",
     "last_node": "Its last node",
     "p": "By the wild bootstrap, with the family-wise error held over all bundles and stretches",
     "parameter": "A change that could explain the difference; none is none of them alone",
     "probability": "That it is this change. A stretch's probabilities sum to one",
-    "effect": "Its amount if it is, in true units: between the levels, or a unit of the column",
+    "effect": "Its amount in the stretch's core if it is, in true units: between the levels, or "
+    "for a unit of the column",
     "low": "The lower bound of the amount's 95% interval",
     "high": "The upper bound of that interval",
     "finding": "Its number, which stretches with one cause share; n/a for the best stretch of a "
@@ -56,6 +58,13 @@ CHANGE_COLUMNS = {
     "space": "The template of x, y and z, or else the scan in whose space they are",
 }
 
+CASE_COLUMNS = {
+    "participant_id": "The person of the first level who is compared with all of the second",
+    **CHANGE_COLUMNS,
+    "p": "By rank among the controls, each left out in turn, with the error held over all of this "
+    "person's bundles and stretches. For research: it is no diagnosis",
+}
+
 VALUE_COLUMNS = {
     **{name: CHANGE_COLUMNS[name] for name in ("contrast", "finding", "kind", "bundle")},
     **{name: CHANGE_COLUMNS[name] for name in ("first_node", "last_node")},
@@ -63,5 +72,6 @@ VALUE_COLUMNS = {
     "level": "Their level of the contrast, or their number in its column",
     "change": "The likeliest change, in whose units the value is",
     "value": "Their amount of that change, adjusted for the covariates, from the second level's "
-    "mean or else the study's. The stretch was chosen for its difference, so do not test it again",
+    "mean, or from no change, or else from the study's mean. The stretch was chosen for its "
+    "difference, so do not test it again",
 }
