@@ -32,7 +32,8 @@ PATIENTS = {name: f"{place} radius=12 awf=-0.25 deperp=0.4" for name, place in P
 DESIGN_POOLS = {
     "none": BRAIN_POOLS["none"],
     **dict.fromkeys([REVISIT, OTHER_VISIT], 45),
-    **dict.fromkeys([*PROGRESSIONS.values(), REGISTERED_ANEW, *PATIENTS.values()], 25),
+    **dict.fromkeys([*PROGRESSIONS.values(), REGISTERED_ANEW], 40),
+    **dict.fromkeys(PATIENTS.values(), 25),
 }
 
 CROSSINGS = Crossings("onharmony_prisma")
