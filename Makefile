@@ -1,4 +1,5 @@
 PYTHON ?= python3
+THREADS ?= 1
 BIN := .venv/bin
 
 .PHONY: demo test lint generated networks test-slurm test-packages test-lowest test-image
@@ -39,6 +40,6 @@ generated: .venv/installed
 	$(BIN)/python -m pip install --quiet -c constraints.txt -e '.[dev]'
 	touch $@
 
-# Remakes the default model's networks. Those of revision 1 and of smdelta stay as released.
+# Trains the default model's networks from nothing, or goes on from where it stopped.
 networks: .venv/installed
-	$(BIN)/python -m lfibids.training.shipped smwatson starter
+	$(BIN)/python -m lfibids.training.shipped smwatson starter scratch/networks --threads $(THREADS)

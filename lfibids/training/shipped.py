@@ -1,14 +1,19 @@
-"""Make the networks that the package ships: `python -m lfibids.training.shipped MODEL KIND`."""
+"""Make the networks that the package ships: `python -m lfibids.training.shipped MODEL KIND FOLDER`.
+
+The training is seeded, and the same command goes on from where it was stopped. The shipped files
+are left alone, since a new one would change every study's maps.
+"""
 
 import argparse
 import logging
+from pathlib import Path
 
 from lfibids.physics.models import MODELS, get_model
 from lfibids.progress import progress
 from lfibids.resources import available_cpus
 from lfibids.training.archive import load_networks, save_networks
 from lfibids.training.protocols import DEMO, Signature, any_protocol, vary
-from lfibids.training.store import SHIPPED, network_name, starter_path
+from lfibids.training.store import network_name, starter_path
 from lfibids.training.train import Schedule, train, untrained
 
 # By model, revision and kind. A model with no demo networks uses its starter as it is.
@@ -28,6 +33,8 @@ def main() -> None:
     parser.add_argument(
         "kind", choices=["starter", "demo"], help="the demo starts from the starter"
     )
+    parser.add_argument("folder", type=Path, help="for the networks and the checkpoints")
+    parser.add_argument("--threads", type=int, default=available_cpus())
     parser.add_argument("--revision", type=int, help="default: the latest")
     options = parser.parse_args()
     logging.basicConfig(level=logging.INFO, format="%(message)s")
@@ -37,14 +44,20 @@ def main() -> None:
     is_starter = options.kind == "starter"
     start = untrained(model) if is_starter else load_networks(starter_path(model)).networks
     protocols = any_protocol if is_starter else lambda rng: vary(rng, DEMO)
+    signature, effort = (None, 0.0) if is_starter else (Signature.of(DEMO), _DEMO_EFFORT)
+    name = network_name(model, signature, effort) if signature else starter_path(model).name
+    path = options.folder / name
     with progress("Training", schedule.odf_steps + schedule.mdn_steps, "steps") as advance:
-        networks = train(start, protocols, schedule, threads=available_cpus(), advance=advance)
-    if is_starter:
-        save_networks(starter_path(model), networks, None, 0)
-    else:
-        signature = Signature.of(DEMO)
-        path = SHIPPED / network_name(model, signature, _DEMO_EFFORT)
-        save_networks(path, networks, signature, _DEMO_EFFORT)
+        networks = train(
+            start,
+            protocols,
+            schedule,
+            threads=options.threads,
+            advance=advance,
+            checkpoints=path.with_suffix(".checkpoints"),
+        )
+    save_networks(path, networks, signature, effort)
+    logging.info("Wrote %s", path)
 
 
 if __name__ == "__main__":

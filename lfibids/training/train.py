@@ -3,6 +3,7 @@
 import copy
 from collections.abc import Callable
 from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
 import torch
@@ -15,6 +16,7 @@ from lfibids.inference.fibers.odf import GRID, odf_network
 from lfibids.inference.microstructure.mdn import log_density, mdn_network, unpack
 from lfibids.physics.model import Model
 from lfibids.physics.protocol import Protocol
+from lfibids.training.checkpoints import Position, restore_checkpoint, save_checkpoint
 from lfibids.training.examples import mdn_examples, odf_examples
 
 Protocols = Callable[[np.random.Generator], Protocol]
@@ -67,21 +69,30 @@ def train(
     *,
     threads: int = 1,
     advance: Callable[[int], object] = lambda steps: None,
+    checkpoints: Path | None = None,
 ) -> Networks:
-    """Train copies of `start`: the ODF network, then the MDN on the directions that it finds."""
+    """Train copies of `start`: the ODF network, then the MDN on the directions that it finds.
+
+    With a folder for `checkpoints`, the same call goes on from where an earlier one stopped.
+    """
     networks = Networks(
         start.model, start.basis, copy.deepcopy(start.odf), copy.deepcopy(start.mdn)
     )
     stages = (
-        (networks.odf, odf_examples, odf_loss, schedule.odf_steps, 1),
-        (networks.mdn, mdn_examples, mdn_loss, schedule.mdn_steps, 2),
+        ("odf", networks.odf, odf_examples, odf_loss, schedule.odf_steps, 1),
+        ("mdn", networks.mdn, mdn_examples, mdn_loss, schedule.mdn_steps, 2),
     )
-    for network, simulate, loss, steps, passes in stages:
+    for name, network, simulate, loss, steps, passes in stages:
 
         def examples(rng: np.random.Generator, simulate: Callable = simulate) -> Arrays:
             return simulate(rng, networks, protocols(rng), _BLOCK)
 
-        optimise(network, examples, loss, steps, schedule.rate, passes, threads, advance)
+        # The MDN learns from the ODF network, so the whole schedule names each checkpoint.
+        label = f"{name}_{schedule.odf_steps}_{schedule.mdn_steps}_{schedule.rate}.pt"
+        checkpoint = checkpoints / label if checkpoints else None
+        optimise(
+            network, examples, loss, steps, schedule.rate, passes, threads, advance, checkpoint
+        )
     return networks
 
 
@@ -110,6 +121,7 @@ def optimise(
     passes: int,
     threads: int,
     advance: Callable[[int], object],
+    checkpoint: Path | None = None,
 ) -> None:
     """Train on fresh simulations, each used `passes` times, so that nothing can be overfitted."""
     from pytorch_optimizer import SOAP  # slow to import, and most runs train nothing
@@ -126,7 +138,9 @@ def optimise(
     rough_steps = _ROUGH * steps * long * _has_bfloat16()
     # The seed follows the starting weights, so that further training sees new simulations.
     rng = np.random.default_rng([steps, int(network.output.bias.detach().abs().sum() * 1e4)])
-    step = 0
+    position = restore_checkpoint(checkpoint, network, optimiser, rng) if checkpoint else Position()
+    step, all_blocks = position
+    advance(step)
     while step < steps:
         with workers(threads) as pool:
             blocks = min(_BLOCKS, 4 + (steps - step) // passes)
@@ -152,6 +166,9 @@ def optimise(
             optimiser.step()
             advance(1)
         torch.set_num_threads(before)
+        all_blocks += blocks
+        if checkpoint:
+            save_checkpoint(checkpoint, Position(step, all_blocks), network, optimiser, rng)
 
 
 def _has_bfloat16() -> bool:

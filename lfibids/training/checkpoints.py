@@ -1,0 +1,47 @@
+"""Keeping a long training's state, so that it can go on exactly where it stopped."""
+
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import torch
+
+from lfibids.atomic import atomically
+
+
+class Position(NamedTuple):
+    step: int = 0
+    blocks: int = 0  # of simulations so far, each of which had a generator of its own
+
+
+def save_checkpoint(
+    path: Path,
+    position: Position,
+    network: torch.nn.Module,
+    optimiser: torch.optim.Optimizer,
+    rng: np.random.Generator,
+) -> None:
+    state = {
+        "position": tuple(position),
+        "network": network.state_dict(),
+        "optimiser": optimiser.state_dict(),
+        "rng": rng.bit_generator.state,
+    }
+    with atomically(path) as partial:
+        torch.save(state, partial)
+
+
+def restore_checkpoint(
+    path: Path, network: torch.nn.Module, optimiser: torch.optim.Optimizer, rng: np.random.Generator
+) -> Position:
+    """Set these three, as they are at the training's start, to the saved state if there is one."""
+    if not path.exists():
+        return Position()
+    state = torch.load(path, weights_only=True)
+    position = Position(*state["position"])
+    network.load_state_dict(state["network"])
+    optimiser.load_state_dict(state["optimiser"])
+    # A generator's state does not count the children that it has spawned.
+    rng.spawn(position.blocks)
+    rng.bit_generator.state = state["rng"]
+    return position
