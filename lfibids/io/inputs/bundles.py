@@ -61,9 +61,10 @@ def read_bundles(paths: Sequence[Path], most: int, patterns: Sequence[str] = ())
         for title, lines in groups.items():
             name = label_of(title)
             names.append(name)
-            if patterns and not matching(title, patterns):
+            own_patterns = matching(title, patterns)
+            if patterns and not own_patterns:
                 continue
-            matched.update(matching(title, patterns))
+            matched.update(own_patterns)
             if name in bundles:
                 raise DataError(
                     f"{bundles[name].source} and {path} both hold a bundle {name}. Rename one"
