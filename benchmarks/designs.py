@@ -32,7 +32,7 @@ from benchmarks.studies import (
 )
 from lfibids.groups.cases import compare_case, leave_one_out
 from lfibids.groups.comparison import compare
-from lfibids.groups.design import Design, interaction, make_design
+from lfibids.groups.design import Design, interaction, make_design, make_one_sample_design
 from lfibids.inference.core.batches import Arrays
 
 PAGE = "designs.md"
@@ -50,7 +50,7 @@ def _changes(pools: Pools, later: str) -> list[Person]:
 
 
 def _one_sample(changes: list[Person]) -> Deal:
-    design = make_design(np.ones(PEOPLE), [], {}, paired=True)
+    design = make_one_sample_design(PEOPLE, [], {})
     return lambda rng: ([changes[n] for n in rng.permutation(len(changes))[:PEOPLE]], design)
 
 

@@ -16,7 +16,7 @@ _PERMUTATIONS = 600
 def differing_bundles(people: Sequence[Person], design: Design, seed: int) -> list[str]:
     rng = np.random.default_rng(seed)
     contrasts = rng.permuted(np.tile(design.regressor, (_PERMUTATIONS, 1)), axis=1)
-    if design.is_one_sample:
+    if design.one_sample:
         contrasts = rng.choice([-1.0, 1], contrasts.shape)
     contrasts[0] = design.regressor
     largest = {}

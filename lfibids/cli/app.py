@@ -87,7 +87,7 @@ def build_parser() -> Parser:
         type=lambda label: label.removeprefix("ses-"),
         default=[],
         metavar="SESSION",
-        help="test each person's first session less their second. Alone, it asks whether they "
+        help="test each person's first-named session less the other. Alone, it asks whether they "
         "changed, and with --contrast, whether they changed differently",
     )
     groups.add_argument(

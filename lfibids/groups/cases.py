@@ -6,8 +6,9 @@ gives its largest value over a brain. So each control in turn is left out and te
 
     p = (1 + the controls whose largest statistic is as large) / (1 + the controls)
 
-This is a conformal p-value (Vovk et al., Algorithmic Learning in a Random World, 2005). It holds
-whatever the distribution, if a healthy case would have been like any control.
+This is a conformal p-value (Vovk et al., Algorithmic Learning in a Random World, 2005), in the
+jackknife's approximation. It assumes no distribution, but only that a healthy case would have been
+like any control.
 """
 
 from collections.abc import Iterator, Mapping, Sequence
@@ -28,6 +29,9 @@ from lfibids.groups.resampling import ALPHA, Family, Statistics, moderation
 FEWEST_CONTROLS = round(1 / ALPHA)
 # More controls than this are not left out in turn. It takes long, and p can already reach 0.01.
 _MOST_LEFT_OUT = 99
+# The controls' estimate of what is normal for a case may have this share of one person's variance.
+# It admits three controls who were scanned as the case was, and not two.
+_MOST_LEVERAGE = 0.45
 # One rank serves both kinds of tissue finding, for a few dozen controls leave no p to share out.
 # The diffuse tests are few and reach less by chance, so their t counts for this much.
 _DIFFUSE_WEIGHT = 1.25
@@ -39,6 +43,12 @@ class Reference(NamedTuple):
     people: np.ndarray  # (control,) their rows in the study
     tissue: np.ndarray  # (control,)
     anatomy: np.ndarray  # (control,)
+
+    def take(self, kept: np.ndarray) -> "Reference":
+        return Reference(*(values[kept] for values in self))
+
+    def unrelated_to(self, study: Design, person: int) -> "Reference":
+        return self.take(study.cluster[self.people] != study.cluster[person])
 
 
 class SingleCase:
@@ -64,6 +74,9 @@ class SingleCase:
         largest = {FOCAL: tissue, DIFFUSE: tissue / _DIFFUSE_WEIGHT, ANATOMY: anatomy}
         return Family([largest[kind]], share=1)
 
+    def can_find(self, kind: str) -> bool:
+        return True
+
 
 def alone(study: Design, person: int) -> tuple[np.ndarray, Design]:
     """The rows of one person and of the controls who are not their relatives, and their design.
@@ -84,9 +97,8 @@ def controls_to_leave_out(study: Design) -> np.ndarray:
     unrelated = np.sort(testable[np.unique(study.cluster[testable], return_index=True)[1]])
     if len(unrelated) < FEWEST_CONTROLS:
         raise DataError(
-            f"a single case needs {FEWEST_CONTROLS} unrelated controls, and only {len(unrelated)} "
-            "can be used. Its p is a rank among them, so with fewer it can never be below "
-            f"{ALPHA}. Add controls"
+            f"{_too_few(len(unrelated))}. Its p is a rank among them, so with fewer it can never "
+            f"be below {ALPHA}. Add controls"
         )
     spread = np.linspace(0, len(unrelated) - 1, min(len(unrelated), _MOST_LEFT_OUT))
     return unrelated[spread.round().astype(int)]
@@ -95,7 +107,25 @@ def controls_to_leave_out(study: Design) -> np.ndarray:
 def leave_one_out(cohorts: Mapping[str, Cohort], study: Design) -> Reference:
     people = controls_to_leave_out(study)
     largest = [_largest_statistics(*_against_controls(cohorts, study, x)) for x in people]
-    return Reference(people, *np.transpose(largest))
+    reference = Reference(people, *np.transpose(largest))
+    return reference.take(np.isfinite(reference.tissue))
+
+
+def case_fault(study: Design, person: int, reference: Reference) -> str | None:
+    """Why this person cannot be tested, if they cannot."""
+    if (controls := len(reference.unrelated_to(study, person).people)) < FEWEST_CONTROLS:
+        return _too_few(controls)
+    design = alone(study, person)[1]
+    # The regressor's sum of squares is 1 / (1 + the case's leverage among the controls).
+    if design.regressor @ design.regressor < 1 / (1 + _MOST_LEVERAGE):
+        return "too few controls are like them in the covariates, or were scanned as they were"
+    return design.fault
+
+
+def _too_few(controls: int) -> str:
+    return (
+        f"a single case needs {FEWEST_CONTROLS} unrelated controls, and only {controls} can be used"
+    )
 
 
 def compare_case(
@@ -103,7 +133,9 @@ def compare_case(
 ) -> Comparison:
     """The stretches' `values` are for the rows that `alone` gives."""
     own_cohorts, design = _against_controls(cohorts, study, person)
-    return compare_under(SingleCase(design, reference), own_cohorts, design)
+    return compare_under(
+        SingleCase(design, reference.unrelated_to(study, person)), own_cohorts, design
+    )
 
 
 def _against_controls(
@@ -114,11 +146,14 @@ def _against_controls(
 
 
 def _largest_statistics(cohorts: Mapping[str, Cohort], design: Design) -> tuple[float, float]:
-    """Of one case over all bundles: for a change in the tissue, and for one of anatomy."""
+    """Of one case over all bundles: for a change in the tissue, and for one of anatomy.
+
+    They are NaN for someone who has nothing to test.
+    """
     tests = list(_weighted_tests(cohorts, design))
     return (
-        max((weight * test.strongest_tissue for weight, test in tests), default=0),
-        max((test.strongest_anatomy for _, test in tests), default=0),
+        max((weight * test.strongest_tissue for weight, test in tests), default=np.nan),
+        max((test.strongest_anatomy for _, test in tests), default=np.nan),
     )
 
 

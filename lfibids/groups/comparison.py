@@ -28,7 +28,7 @@ from lfibids.groups.findings import (
 )
 from lfibids.groups.levels import overall_response, separate_levels
 from lfibids.groups.profiles import Cohort, Profiles, adjust, block_amounts, effect_of
-from lfibids.groups.resampling import ALPHA, REPLICATES, Null, WildBootstrap
+from lfibids.groups.resampling import ALPHA, Null, WildBootstrap, replicates_for
 from lfibids.groups.stretches import Span
 from lfibids.tracts.geometry import NODES
 
@@ -55,11 +55,12 @@ def compare(
     design: Design,
     *,
     seed: int = 0,
-    replicates: int = REPLICATES,
+    replicates: int | None = None,
     contrasts: int = 1,
 ) -> Comparison:
     """So many `contrasts` share one error rate equally (Bonferroni), and this is one of them."""
-    return compare_under(WildBootstrap(design, seed, replicates, 1 / contrasts), cohorts, design)
+    bootstrap = WildBootstrap(design, seed, replicates or replicates_for(contrasts), contrasts)
+    return compare_under(bootstrap, cohorts, design)
 
 
 def compare_under(null: Null, cohorts: Mapping[str, Cohort], design: Design) -> Comparison:
@@ -73,7 +74,8 @@ def compare_under(null: Null, cohorts: Mapping[str, Cohort], design: Design) -> 
     levels, scales = separate_levels(bundles, design), ANATOMY_SCALES
     if design.paired and not design.single_case:
         scales = scales_within_people(levels.overall, design)
-    if len(bundles) >= FEWEST_FOR_LEVELS:
+    # Taking out levels whose difference could never be found would hide it altogether.
+    if len(bundles) >= FEWEST_FOR_LEVELS and null.can_find(DIFFUSE):
         overall = BundleTest(ALL, levels.overall, design, null)
         family = null.family(DIFFUSE, [overall.tissue])
         (p,) = family.p_values(overall.tissue.observed)

@@ -10,7 +10,8 @@ from lfibids.errors import DataError
 # Of freedom, left for the residuals. Fewer give no variance worth the name.
 FEWEST_DEGREES = 4
 FEWEST_A_LEVEL = 3
-# Each cluster takes one sign in the bootstrap. With fewer, no pattern of signs is rarer than 0.05.
+# Each cluster takes one sign in the bootstrap, so p is at least 2 / 2^clusters. That is 0.06 for
+# five.
 FEWEST_CLUSTERS = 6
 # The label of a stratum in which a person's two sessions were made alike.
 ALIKE = ""
@@ -23,14 +24,16 @@ _LEAST_LEFT = 0.001
 class Design(NamedTuple):
     """value = effect × contrast + covariates @ coefficients + error
 
-    A `paired` design's values are each person's difference between two sessions. Its contrast may
-    be 1 for everyone, which asks whether they changed. The covariates then lack the constant.
+    A `paired` design's values are each person's difference between two sessions. A `one_sample`
+    one asks whether they changed: its contrast is 1 for everyone, and its covariates lack the
+    constant.
     """
 
     contrast: np.ndarray  # (person,) 1 and 0 for two levels, or a number
     covariates: np.ndarray  # (person, column), with the constant
     clusters: np.ndarray | None = None  # (person,) the same label for relatives
     paired: bool = False
+    one_sample: bool = False
     single_case: bool = False  # the contrast marks one person, and all others are controls
 
     def take(self, people: np.ndarray) -> "Design":
@@ -66,8 +69,10 @@ class Design(NamedTuple):
         return self.adjusted(self.contrast)
 
     @property
-    def is_one_sample(self) -> bool:
-        return self.paired and bool((self.contrast == 1).all())
+    def informative_clusters(self) -> int:
+        """How many say anything on the contrast. A covariate may account for some wholly."""
+        squares = self.by_cluster(self.regressor**2)
+        return int((squares > _LEAST_LEFT * squares.mean()).sum())
 
     def partial_residuals(self, values: np.ndarray) -> np.ndarray:
         """(person,) adjusted `values` with the whole of the contrast's effect put back.
@@ -85,7 +90,7 @@ class Design(NamedTuple):
     @property
     def span(self) -> float:
         """The step in the contrast that counts as one difference between groups."""
-        if self.is_one_sample:
+        if self.one_sample:
             return 1.0
         if len(np.unique(self.contrast)) == 2:
             return float(np.ptp(self.contrast))
@@ -106,22 +111,22 @@ class Design(NamedTuple):
         """Why the contrast cannot be estimated, if it cannot."""
         levels, level = np.unique(self.contrast, return_inverse=True)
         unit = "people" if self.clusters is None else "blocks"
-        if len(levels) < 2 and not self.is_one_sample:
+        if len(levels) < 2 and not self.one_sample:
             return "it has the same value for everyone who is left"
         if len(levels) == 2 and not self.single_case:
             smaller = min(len(set(self.cluster[level == number])) for number in (0, 1))
             if smaller < FEWEST_A_LEVEL:
                 return (
-                    f"one level has only {smaller} {unit}, and no test of fewer than "
+                    f"one level has only {smaller} of the {unit}, and no test of fewer than "
                     f"{FEWEST_A_LEVEL} can be trusted to reach 0.05"
                 )
         if self.degrees < FEWEST_DEGREES:
             people, columns = self.covariates.shape
             return f"{people} people are too few for {columns + 1} columns"
-        if (clusters := self.cluster.max() + 1) < FEWEST_CLUSTERS:
-            return f"{clusters} {unit} can never reach 0.05, which takes {FEWEST_CLUSTERS}"
         if _share_left(self) < _LEAST_LEFT:
             return "the covariates determine it"
+        if (clusters := self.informative_clusters) < FEWEST_CLUSTERS and not self.single_case:
+            return f"{clusters} {unit} can never reach 0.05, which takes {FEWEST_CLUSTERS}"
         return None
 
 
@@ -135,28 +140,46 @@ def make_design(
 ) -> Design:
     """Columns of text become indicators. `strata` are how the fits were made, by name: they are
     adjusted for like covariates, unless the contrast largely follows one."""
-    constant = np.ones((len(contrast), 1))
-    if paired and (contrast == 1).all():
-        # The change is that of people of average covariates, whose two sessions were made alike.
-        constant = constant[:, :0]
-        of_strata = [_indicators(labels, ALIKE) for labels in strata.values()]
-    else:
-        of_strata = [covariate_columns(labels) for labels in strata.values()]
-    for name, columns in zip(strata, of_strata, strict=True):
-        within_strata = Design(contrast, np.hstack([constant, columns]), paired=paired)
-        if contrast.any() and _share_left(within_strata) < 1 - _CONFOUNDED:
-            raise DataError(
-                f"it is confounded with the fits' {name}, so a difference could come from that "
-                "alone. Fit everyone alike, or compare people who were scanned alike"
-            )
-    columns = np.hstack([constant, *map(covariate_columns, covariates), *of_strata])
-    design = Design(contrast, columns, clusters, paired)
+    for name, labels in strata.items():
+        within_strata = Design(contrast, covariate_matrix(len(contrast), [labels]))
+        if np.ptp(contrast) and _share_left(within_strata) < 1 - _CONFOUNDED:
+            raise _confounded(name)
+    columns = covariate_matrix(len(contrast), [*covariates, *strata.values()])
+    return _checked(Design(contrast, columns, clusters, paired))
+
+
+def make_one_sample_design(
+    people: int,
+    covariates: Sequence[np.ndarray],
+    strata: Mapping[str, np.ndarray],
+    *,
+    clusters: np.ndarray | None = None,
+) -> Design:
+    """Its effect is the change in those of average `covariates`, whose `strata` are all `ALIKE`."""
+    for name, labels in strata.items():
+        if np.mean(labels == ALIKE) < 0.5:
+            raise _confounded(name)
+    centred = covariate_matrix(people, covariates)[:, 1:]
+    columns = np.hstack([centred, *(_indicators(labels, ALIKE) for labels in strata.values())])
+    return _checked(Design(np.ones(people), columns, clusters, paired=True, one_sample=True))
+
+
+def _confounded(stratum: str) -> DataError:
+    return DataError(
+        f"it is confounded with the fits' {stratum}, so a difference could come from that alone. "
+        "Fit everyone alike, or compare people who were scanned alike"
+    )
+
+
+def _checked(design: Design) -> Design:
     if fault := design.fault:
         raise DataError(f"it cannot be estimated: {fault}. Add people, or adjust for less")
     return design
 
 
-def interaction(contrast: np.ndarray, moderator: np.ndarray) -> np.ndarray:
+def interaction(
+    contrast: np.ndarray, moderator: np.ndarray, clusters: np.ndarray | None = None
+) -> np.ndarray:
     """(person,) the product whose effect is how the contrast's depends on the `moderator`.
 
     Both must then be among the covariates. A term of two levels is 1 and 0, and a number is taken
@@ -170,15 +193,22 @@ def interaction(contrast: np.ndarray, moderator: np.ndarray) -> np.ndarray:
             product *= term - levels[0]
         else:
             product *= term - term.mean()
-    if (smallest := min(cell.sum() for cell in cells)) < FEWEST_A_LEVEL:
+    families = np.arange(len(contrast)) if clusters is None else clusters
+    if (smallest := min(len(set(families[cell])) for cell in cells)) < FEWEST_A_LEVEL:
         raise DataError(
-            f"it cannot be estimated: one combination of levels has only {smallest} people, and "
-            f"each needs {FEWEST_A_LEVEL}. Add people"
+            f"it cannot be estimated: one combination of levels has only {smallest} of the "
+            f"{'people' if clusters is None else 'blocks'}, and each needs {FEWEST_A_LEVEL}. Add "
+            "people"
         )
     return product
 
 
-def covariate_columns(values: np.ndarray) -> np.ndarray:
+def covariate_matrix(people: int, covariates: Sequence[np.ndarray]) -> np.ndarray:
+    """(person, column) the constant, and then columns whose means are zero."""
+    return np.hstack([np.ones((people, 1)), *map(_columns, covariates)])
+
+
+def _columns(values: np.ndarray) -> np.ndarray:
     """(person, column) with means of zero: a number in standard deviations, or indicators."""
     if values.dtype.kind == "f":
         return ((values - values.mean()) / (values.std() or 1))[:, None]
@@ -192,5 +222,5 @@ def _indicators(labels: np.ndarray, reference: str) -> np.ndarray:
 
 def _share_left(design: Design) -> float:
     """Of the contrast's sum of squares, once the covariates are taken out."""
-    whole = 1.0 if design.is_one_sample else design.contrast.var()
-    return float(np.mean(design.regressor**2) / whole) if whole else 1.0
+    whole = 1.0 if design.one_sample else design.contrast.var()
+    return float(np.mean(design.regressor**2) / whole)

@@ -70,6 +70,19 @@ class Null(Protocol):
     def family(self, kind: str, statistics: Sequence[Statistics]) -> Family:
         """All the tests for one kind of finding."""
 
+    def can_find(self, kind: str) -> bool:
+        """Whether any difference, however large, could give that kind a p below `ALPHA`."""
+
+
+def least_p(design: Design, kind: str, contrasts: int) -> float:
+    """The study's own signs and their opposites come up by chance, and count against it."""
+    return 2.0 ** (1 - design.informative_clusters) * contrasts / _SHARES[kind]
+
+
+def replicates_for(contrasts: int) -> int:
+    """Enough that even the least share of the error rate holds a few of them."""
+    return max(REPLICATES, 1000 * contrasts)
+
 
 def moderation(design: Design) -> tuple[float, float]:
     """The expected variance of Σ regressor × score, and its weight against the observed one.
@@ -84,13 +97,13 @@ def moderation(design: Design) -> tuple[float, float]:
 class WildBootstrap:
     """One set of signs for all of a study's scores, so that their correlation is kept.
 
-    A contrast that is one of several under one error rate has a `share` of that rate.
+    So many `contrasts` share one error rate equally (Bonferroni), and this is one of them.
     """
 
     def __init__(
-        self, design: Design, seed: int, replicates: int = REPLICATES, share: float = 1
+        self, design: Design, seed: int, replicates: int = REPLICATES, contrasts: int = 1
     ) -> None:
-        self._design, self._share = design, share
+        self._design, self._contrasts = design, contrasts
         self._regressor = regressor = design.regressor
         self._expected_variance, self._expected_weight = moderation(design)
         # (cluster,) each one's share of the regressor's sum of squares
@@ -108,13 +121,17 @@ class WildBootstrap:
         self._kept = np.abs(signs @ self._leverage).astype(np.float32)[:, None]
 
     def family(self, kind: str, statistics: Sequence[Statistics]) -> Family:
-        return Family([own.largest for own in statistics], self._share * _SHARES[kind])
+        return Family([own.largest for own in statistics], _SHARES[kind] / self._contrasts)
+
+    def can_find(self, kind: str) -> bool:
+        return least_p(self._design, kind, self._contrasts) < ALPHA
 
     def scan(
         self, scores: np.ndarray, discounts: np.ndarray, weights: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """A discount allows for errors in the study's own difference. So a replicate is discounted
-        only as far as it still holds that difference, which matters in small studies. A weight
+        only as far as it still holds that difference, which matters in small studies. No
+        replicate is discounted more than the study, so p can only rise by it. A weight
         applies to all alike, and leaves more of the error rate to the scores with larger ones.
         """
         observed = np.zeros(scores.shape[1])

@@ -18,7 +18,7 @@ logger = logging.getLogger(__name__)
 PAGES = "group_cases"
 RESEARCH_ONLY = "This is for research, and is no diagnosis."
 # A control whose largest statistic is this many times the median one is no chance extreme.
-_ODD_CONTROL = 1.6
+_ODD_CONTROL = 2.0
 
 
 def report_cases(
@@ -62,9 +62,10 @@ def _calibration(series: CaseSeries) -> str:
     ranks = int(np.ceil(ALPHA * (count + 1))) - 1
     return (
         f"Each of {count} controls was left out and tested as a case, and a person's p is their "
-        f"rank among those. So it is at least {1 / (count + 1):.2g}, and {ranks / (count + 1):.1%} "
-        f"of healthy people get a finding in the tissue of some bundle. It takes {FEWEST_CONTROLS} "
-        f"controls to get below {ALPHA}, and 99 to reach 0.01."
+        f"rank among those. So it is at least {1 / (count + 1):.2g}, and on average "
+        f"{ranks / (count + 1):.1%} of healthy people get a finding in the tissue. All cases share "
+        "these controls, so in one study that share can be three times as large. It takes "
+        f"{FEWEST_CONTROLS} controls to get below {ALPHA}, and 99 to reach 0.01."
     )
 
 
@@ -77,7 +78,7 @@ def _odd_controls(series: CaseSeries) -> list[str]:
     usual = np.median(list(series.controls.values()))
     return [
         f"The control sub-{subject} stands far from the others (t = {t:.1f}, where {usual:.1f} is "
-        "usual), and a case must exceed that. Look at their report: the cause may be the "
+        "usual), which can hide a case's lesion. Look at their report: the cause may be the "
         "registration, the scan or disease."
         for subject, t in series.controls.items()
         if t > _ODD_CONTROL * usual

@@ -7,7 +7,7 @@ from lfibids.groups.changes import AWF_DEPERP, DEPERP_FOR_AWF
 from lfibids.groups.comparison import ALL
 from lfibids.groups.explanation import NONE
 from lfibids.groups.findings import ANATOMY, DIFFUSE, FOCAL, Finding, Stretch
-from lfibids.io.outputs.group_changes import Result, Study
+from lfibids.io.outputs.group_changes import Result, Study, Term
 from lfibids.reports.finding_figures import finding_figure
 from lfibids.reports.omissions import is_small, scope
 from lfibids.reports.page import png, units
@@ -42,7 +42,7 @@ def section(result: Result, quantities: Mapping[str, Any], *, draw: bool) -> dic
     quantities, comparison = {**_OTHERS, **quantities}, result.comparison
     findings = []
     for number, finding in enumerate(comparison.findings, result.first_number):
-        label = _axis_label(finding, quantities)
+        label = f"{_axis_label(finding, quantities)}\nfrom {_zero_of_values(result.study)}"
         findings.append(
             {
                 "number": number,
@@ -58,7 +58,9 @@ def section(result: Result, quantities: Mapping[str, Any], *, draw: bool) -> dic
         "findings": findings,
         "no_finding": f"{_NO_FINDING} {_detectable(result, quantities)}" if is_empty else "",
         "doubts": result.doubts,
-        "scope": scope(comparison.tested),
+        "scope": scope(comparison),
+        "zero": _zero_of_values(result.study),
+        "is_partial": not all(blocks.all() for blocks in comparison.tested.values()),
         "others": comparison.others,
     }
 
@@ -102,14 +104,30 @@ def _how_it_differs(study: Study) -> str:
 def _what_the_amount_is_for(study: Study) -> str:
     if study.term is None:
         return f"in session {study.sessions[0]}"
-    terms = [study.term, study.moderator] if study.moderator else [study.term]
-    if len(terms) == 1 and study.levels and not study.sessions:
+    if study.levels and not (study.sessions or study.moderator):
         return f"in {study.levels[0]}"
-    parts = [
-        "for {} less {}".format(*term.levels) if term.levels else f"for each unit of {term.column}"
-        for term in terms
-    ]
-    return " and ".join(parts) + (", in that change" if study.sessions else "")
+    text = _step(study.term)
+    if study.sessions:
+        text += ", as a change between the sessions"
+    if study.moderator:
+        text = f"{_step(study.moderator)}, in the effect {text}"
+    return text
+
+
+def _step(term: Term) -> str:
+    if term.levels:
+        return "for {} over {}".format(*term.levels)
+    return f"for each unit of {term.column}"
+
+
+def _zero_of_values(study: Study) -> str:
+    """What the dots of a figure, and group_values.tsv, are measured from."""
+    if study.term is None:
+        return "no change"
+    if study.moderator:
+        return "the main effects"
+    what = "mean change" if study.sessions else "mean"
+    return f"the {what} of {study.levels[1] if study.levels else 'everyone'}"
 
 
 def _where(stretch: Stretch, result: Result) -> str:
@@ -162,5 +180,5 @@ def _unit(quantity: dict[str, Any]) -> str:
 def _axis_label(finding: Finding, quantities: Mapping[str, Any]) -> str:
     change = finding.stretches[0].change
     if finding.kind == ANATOMY:
-        return "{}\n({})".format(*_ANATOMY[change])
+        return "{} ({})".format(*_ANATOMY[change])
     return f"as a change of {change} ({units(quantities[change])})"

@@ -5,8 +5,9 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 from scipy.ndimage import find_objects, label
 
-from lfibids.groups.comparison import FEWEST_FOR_LEVELS
+from lfibids.groups.comparison import FEWEST_FOR_LEVELS, Comparison
 from lfibids.groups.design import Design
+from lfibids.groups.findings import DIFFUSE
 from lfibids.groups.profiles import Cohort
 from lfibids.io.outputs.group_changes import Study
 from lfibids.tracts.features import BLOCK
@@ -26,10 +27,12 @@ def is_small(study: Study) -> bool:
     design = study.design
     if design.single_case:
         return False
-    if study.term and study.levels:
-        sides = [design.cluster[study.term.values == level] for level in (0, 1)]
-        return min(len(set(side)) for side in sides) < _SMALL_LEVEL
-    return len(set(design.cluster)) < 2 * _SMALL_LEVEL
+    if design.informative_clusters < 2 * _SMALL_LEVEL:
+        return True
+    if not (study.term and study.levels):
+        return False
+    sides = [design.cluster[study.term.values == level] for level in (0, 1)]
+    return min(len(set(side)) for side in sides) < _SMALL_LEVEL
 
 
 def omissions(
@@ -38,8 +41,8 @@ def omissions(
     """`tested` is each bundle's (block,)."""
     sentences = []
     if is_small(study):
-        unit = "blocks" if study.blocks else "people"
-        size = f"{_SMALL_LEVEL} {unit} a side" if study.levels else f"{2 * _SMALL_LEVEL} {unit}"
+        size = f"{2 * _SMALL_LEVEL} {'families' if study.blocks else 'people'}"
+        size += f", or under {_SMALL_LEVEL} a side" if study.levels else ""
         sentences.append(
             f"With under {size}, even a large change may not reach 0.05. The lack of a finding "
             "says little."
@@ -83,14 +86,14 @@ def _is_beyond_controls(design: Design) -> bool:
     return bool(((case < controls.min(0)) | (case > controls.max(0))).any())
 
 
-def scope(tested: Mapping[str, np.ndarray]) -> str:
-    count = sum(own.any() for own in tested.values())
-    if count >= FEWEST_FOR_LEVELS:
+def scope(comparison: Comparison) -> str:
+    count = sum(own.any() for own in comparison.tested.values())
+    if DIFFUSE in comparison.detectable:
         return f"{count} bundles were tested."
-    return (
-        f"With fewer than {FEWEST_FOR_LEVELS} bundles, a focal difference cannot be told from one "
-        "of the whole brain."
+    few = (
+        f"fewer than {FEWEST_FOR_LEVELS} bundles" if count < FEWEST_FOR_LEVELS else "so few people"
     )
+    return f"With {few}, a focal difference cannot be told from one of the whole brain."
 
 
 def _gaps(tested: np.ndarray) -> str:

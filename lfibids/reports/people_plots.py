@@ -14,7 +14,7 @@ _LONGEST_LABEL = 20
 def draw_people(plot: Axes, values: np.ndarray, study: Study, label: str) -> None:
     """`values` are (person,), and NaN for those who lack the stretch."""
     plot.axhline(0, color="0.8", zorder=0)
-    plot.set_ylabel(label)
+    plot.set_ylabel(label, parse_math=False, fontsize=9)
     terms = [term for term in (study.term, study.moderator) if term]
     numbers = [term for term in terms if not term.levels]
     if numbers:

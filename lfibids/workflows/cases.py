@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from lfibids.errors import DataError
-from lfibids.groups.cases import alone, compare_case, leave_one_out
+from lfibids.groups.cases import alone, case_fault, compare_case, leave_one_out
 from lfibids.groups.profiles import Cohort
 from lfibids.io.outputs.bundle_features import FEATURES
 from lfibids.io.outputs.cohorts import Example, read_example
@@ -30,8 +30,8 @@ def examine_cases(
     cases, untested = [], {}
     for person in map(int, np.flatnonzero(study.design.contrast)):
         subject, (rows, design) = subjects[person], alone(study.design, person)
-        if fault := design.fault:
-            untested[subject] = f"{fault}, as when no control was scanned alike"
+        if fault := case_fault(study.design, person, reference):
+            untested[subject] = fault
             continue
         comparison = compare_case(cohorts, study.design, person, reference)
         if not any(blocks.any() for blocks in comparison.tested.values()):

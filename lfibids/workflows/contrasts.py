@@ -10,7 +10,15 @@ from typing import NamedTuple
 import numpy as np
 
 from lfibids.errors import DataError, MissingInputError, UsageError
-from lfibids.groups.design import Design, covariate_columns, interaction, make_design
+from lfibids.groups.design import (
+    Design,
+    covariate_matrix,
+    interaction,
+    make_design,
+    make_one_sample_design,
+)
+from lfibids.groups.findings import FOCAL
+from lfibids.groups.resampling import ALPHA, least_p
 from lfibids.io.formats.text import blaming
 from lfibids.io.inputs.participants import Participants, is_same_level, plain_level
 from lfibids.io.outputs.bundle_features import FEATURES
@@ -103,23 +111,21 @@ def _plan(
     ]
     strata = find_strata(fits, people, sessions)
     clusters = _clusters(table, options.blocks, list(labels.values())) if options.blocks else None
+    if terms:
+        # A change of protocol that everyone shares moves no contrast between them.
+        strata = {what: kinds for what, kinds in strata.items() if len(set(kinds)) > 1}
     refusal = ""
     try:
         with blaming(f"the contrast {name}"):
-            contrast = terms[0].values if terms else np.ones(len(people))
-            if len(terms) == 2:
-                adjusted += [term.values for term in terms]
-                contrast = interaction(terms[0].values, terms[1].values)
-            design = make_design(
-                contrast, adjusted, strata, clusters=clusters, paired=bool(sessions)
-            )
+            design = _design(len(people), terms, adjusted, strata, clusters, bool(sessions))
+            _require_reach(design, contrasts)
     except DataError as error:
         if not options.single_cases:
             raise
         # One patient is no group, and each case's own design is checked when it is tested.
-        refusal, columns = str(error), map(covariate_columns, [*adjusted, *strata.values()])
-        matrix = np.hstack([np.ones((len(people), 1)), *columns])
-        design = Design(contrast, matrix, clusters, paired=bool(sessions))
+        refusal = str(error)
+        matrix = covariate_matrix(len(people), [*adjusted, *strata.values()])
+        design = Design(terms[0].values, matrix, clusters, paired=bool(sessions))
     return Study(
         name=name,
         people=people,
@@ -133,6 +139,31 @@ def _plan(
         left_out=left_out,
         refusal=refusal,
     )
+
+
+def _design(
+    people: int,
+    terms: list[Term],
+    covariates: list[np.ndarray],
+    strata: dict[str, np.ndarray],
+    clusters: np.ndarray | None,
+    paired: bool,
+) -> Design:
+    if not terms:
+        return make_one_sample_design(people, covariates, strata, clusters=clusters)
+    contrast = terms[0].values
+    if len(terms) == 2:
+        covariates = [*covariates, *(term.values for term in terms)]
+        contrast = interaction(terms[0].values, terms[1].values, clusters)
+    return make_design(contrast, covariates, strata, clusters=clusters, paired=paired)
+
+
+def _require_reach(design: Design, contrasts: int) -> None:
+    if least_p(design, FOCAL, contrasts) >= ALPHA:
+        raise DataError(
+            f"it shares its error rate with {contrasts - 1} other pairs, and has too few people or "
+            f"blocks ever to reach {ALPHA}. Add people, or name two levels"
+        )
 
 
 def _scans_with_features(fits: list[Fit], model: str) -> dict[str, list[FitFiles]]:
@@ -196,8 +227,9 @@ def _contrast_choices(
     present = sorted(set(cells.values()))
     if not asked and not options.single_cases:
         choices = _choices(table, column, labels)
-        # Of two levels, only the user can say which is to be taken from which.
-        if len(choices) > 1 or not choices[0].levels:
+        # Of just two levels, only the user can say which is to be taken from which.
+        has_more = len(set(map(plain_level, present))) > 2
+        if has_more or not choices[0].levels:
             return choices
     codes = [table.code(column, level, present) for level in asked]
     if len(asked) != 2 or None in codes or codes[0] == codes[1]:
@@ -213,7 +245,7 @@ def _choices(table: Participants, column: str, labels: list[str]) -> list[_Choic
     cells = table.values(column)
     present = [cells[label] for label in labels if label in cells]
     numbers = table.numbers(column, present)
-    # Two codes are as good as a slope, and their higher one is the first level.
+    # Numbers with only two values stay a slope, even if they are declared as codes.
     if numbers is not None and (len(set(numbers)) < 3 or not table.has_levels(column, present)):
         return [_Choice(column, (), (), cells)]
     order = np.unique(table.typed(column, present) if numbers is None else numbers, True)[1]

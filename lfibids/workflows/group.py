@@ -26,7 +26,7 @@ from lfibids.io.outputs.group_changes import (
 )
 from lfibids.io.outputs.group_tracts import fit_keys
 from lfibids.io.outputs.sessions import read_differences
-from lfibids.reports.cases import report_cases
+from lfibids.reports.cases import PAGES, report_cases
 from lfibids.reports.changes import section
 from lfibids.reports.group import Group, gather, write_group_page
 from lfibids.reports.omissions import omissions
@@ -84,7 +84,7 @@ def run_group(
         write_cases(output, [case for own in series for case in own.cases])
     if studies:
         write_group_citation(output, comparison_text(results, series))
-    for name, written in ((CHANGES, results), (CASES, series)):
+    for name, written in ((CHANGES, results), (CASES, series), (PAGES, series)):
         if not written and (output / name).exists():
             logger.warning("%s is from an earlier run: this one has no such test", output / name)
     quantities = {k: x for _, summary in group.fits for k, x in summary["Quantities"].items()}

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 from lfibids.groups.findings import DIFFUSE
-from lfibids.groups.resampling import ALPHA, REPLICATES
+from lfibids.groups.resampling import ALPHA, replicates_for
 from lfibids.io.outputs.group_changes import CaseSeries, Result, Study
 from lfibids.version import __version__
 from lfibids.workflows.methods import with_references
@@ -79,9 +79,10 @@ def _describe(study: Study, members: str) -> str:
 
 
 def _describe_bootstrap(studies: Sequence[Study]) -> str:
+    replicates = min(replicates_for(study.contrasts) for study in studies)
     text = (
         "Moderated t statistics with a sandwich variance were referred to their maximum (Winkler "
-        f"et al., 2014) in {REPLICATES} replicates of the wild bootstrap (Davidson and Flachaire, "
+        f"et al., 2014) in {replicates} replicates of the wild bootstrap (Davidson and Flachaire, "
         f"2008), for a family-wise error of {ALPHA} in each contrast. "
     )
     if any(study.contrasts > 1 for study in studies):

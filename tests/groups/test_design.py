@@ -26,7 +26,7 @@ def test_adjusting_gives_the_slope_of_least_squares(seed):
     ("contrast", "covariates", "strata", "cause"),
     [
         (np.ones(30), [], {}, "same value"),
-        (np.r_[1.0, 1, np.zeros(28)], [], {}, "only 2 people"),
+        (np.r_[1.0, 1, np.zeros(28)], [], {}, "only 2 of the people"),
         (PATIENT, [3 * PATIENT], {}, "covariates determine"),
         (PATIENT, [np.arange(30).astype(str)], {}, "too few"),
         (PATIENT, [], {"protocol": PATIENT.astype(str)}, "confounded with the fits' protocol"),

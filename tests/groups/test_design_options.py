@@ -108,6 +108,15 @@ def test_within_and_a_contrast_ask_who_changed_more(study):
     assert row["contrast"] == "group patient - control x session post - pre"
 
 
+def test_a_trial_whose_controls_came_only_once_is_refused(study, capsys):
+    study.visits([-0.05] * 8)
+    for number in range(8, 12):
+        study.scan(f"sub-{number}_ses-pre")
+    study.table(group=["patient"] * 8 + ["control"] * 4)
+    assert study.run(*WITHIN, *CONTRAST) == 65
+    assert "same value for everyone who is left" in capsys.readouterr().err
+
+
 def test_what_one_session_does_not_cover_is_not_compared(study, capsys):
     study.visits([-0.03] * 8)
     for path in study.out.rglob("*ses-post*_followed.nii.gz"):
@@ -160,12 +169,18 @@ def test_every_pair_of_three_levels_shares_one_error_rate(study):
     assert float(rows[0]["p"]) == pytest.approx(3 * float(alone["p"]), rel=1e-3)
 
 
+def test_pairs_that_could_never_reach_their_share_of_the_error_are_refused(study, capsys):
+    study.people([0] * 9, stage=np.repeat(["a", "b", "c"], 3))
+    assert study.run("--contrast", "stage") == 65
+    assert "ever to reach 0.05" in capsys.readouterr().err
+
+
 def test_blocks_are_counted_and_not_people(study, capsys):
     family = ["a", "A", "a", "b", "b", "b", "c", "c", "d", "d", "e", "n/a"]
     study.people([-0.05] * 6 + [0] * 6, group=np.repeat(["patient", "control"], 6), family=family)
     assert study.run(*CONTRAST, "--blocks", "family") == 65
     log = capsys.readouterr().err
-    assert "one level has only 2 blocks" in log
+    assert "one level has only 2 of the blocks" in log
     assert "taken as unrelated: sub-11" in log
 
 

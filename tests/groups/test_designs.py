@@ -7,9 +7,16 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from lfibids.errors import DataError
-from lfibids.groups.cases import SingleCase, alone, compare_case, leave_one_out
+from lfibids.groups.cases import (
+    Reference,
+    SingleCase,
+    alone,
+    case_fault,
+    compare_case,
+    leave_one_out,
+)
 from lfibids.groups.comparison import compare
-from lfibids.groups.design import ALIKE, Design, interaction, make_design
+from lfibids.groups.design import ALIKE, Design, interaction, make_design, make_one_sample_design
 from lfibids.groups.explanation import amount_of
 from lfibids.groups.resampling import WildBootstrap
 from tests.groups.simulated import (
@@ -28,7 +35,7 @@ ONE = np.ones(1)
 
 
 def paired(cohorts, covariates=(), seed=0):
-    design = make_design(EVERYONE, covariates, {}, paired=True)
+    design = make_one_sample_design(15, covariates, {})
     return compare(cohorts, design, seed=seed, replicates=600)
 
 
@@ -38,7 +45,7 @@ def slope_of(design, values):
 
 @given(st.integers(0, 1000))
 def test_with_many_people_the_paired_statistic_is_students_t(seed):
-    design = make_design(np.ones(4000), [], {}, paired=True)
+    design = make_one_sample_design(4000, [], {})
     scores = np.random.default_rng(seed).normal(0.05, 1, 4000) * np.sqrt(4000)
     observed = WildBootstrap(design, 0, 1).scan(scores[:, None], ONE, ONE)[0]
     assert observed[0] == pytest.approx(abs(stats.ttest_1samp(scores, 0).statistic), rel=0.01)
@@ -70,10 +77,10 @@ def test_within_people_partial_volume_is_allowed_for_only_as_far_as_it_shows(atr
 
 def test_only_those_whose_sessions_were_made_alike_show_the_change():
     strata = {"protocol": np.array([ALIKE] * 9 + ["new less old"] * 6)}
-    design = make_design(EVERYONE, [], strata, paired=True)
+    design = make_one_sample_design(15, [], strata)
     assert slope_of(design, np.repeat([2.0, 7], [9, 6])) == pytest.approx(2)
     with pytest.raises(DataError, match="confounded with the fits' protocol"):
-        make_design(EVERYONE, [], {"protocol": np.array(["new less old"] * 15)}, paired=True)
+        make_one_sample_design(15, [], {"protocol": np.repeat([ALIKE, "new less old"], [7, 8])})
 
 
 @given(st.integers(0, 1000))
@@ -88,8 +95,25 @@ def test_an_interaction_is_the_difference_of_the_groups_own_slopes(seed):
 @pytest.mark.parametrize("women", [0, 2])
 def test_an_interaction_needs_people_in_every_cell(women):
     sex = np.r_[np.arange(15) < women, np.arange(15) < 7].astype(float)
-    with pytest.raises(DataError, match=f"only {women} people"):
+    with pytest.raises(DataError, match=f"only {women} of the people"):
         interaction(PATIENT, sex)
+
+
+def test_an_interactions_cell_is_counted_in_families():
+    sex, family = np.tile(np.arange(15) < 5, 2).astype(float), np.arange(30)
+    family[20:] = 20
+    with pytest.raises(DataError, match="only 1 of the blocks"):
+        interaction(PATIENT, sex, family)
+
+
+def test_a_diffuse_change_is_not_taken_out_where_it_could_never_be_found():
+    """Seven pairs of discordant twins have only 128 patterns of signs."""
+    rng, twins = np.random.default_rng(0), groups(7)
+    cohorts = {x: cohort(rng, twins, WHOLE, awf=-0.1, other_awf=-0.1) for x in "ABCD"}
+    design = make_design(twins, [], {}, clusters=np.tile(np.arange(7), 2))
+    comparison = compare(cohorts, design, replicates=600)
+    assert {x.bundle for x in claims(comparison)} == set("ABCD")
+    assert "diffuse" not in comparison.detectable
 
 
 def test_contrasts_that_share_an_error_rate_have_as_many_times_the_p():
@@ -129,7 +153,7 @@ def test_relatives_do_not_narrow_the_interval():
 
 @pytest.mark.parametrize(
     ("clusters", "cause"),
-    [(np.arange(30) // 8, "only 2 blocks"), (np.arange(30) % 5, "5 blocks can never")],
+    [(np.arange(30) // 8, "only 2 of the blocks"), (np.arange(30) % 5, "5 blocks can never")],
 )
 def test_too_few_families_are_refused(clusters, cause):
     with pytest.raises(DataError, match=cause):
@@ -169,3 +193,19 @@ def test_a_case_is_not_compared_with_relatives_and_a_family_counts_once():
     assert alone(study, 0)[0].tolist() == [0, *range(3, 41)]
     with pytest.raises(DataError, match="needs 20 unrelated controls, and only 19"):
         leave_one_out({}, study.take(np.arange(39)))
+    reference = Reference(np.arange(1, 41, 2), np.ones(20), np.ones(20))
+    assert "only 19" in case_fault(study, 0, reference)
+
+
+@pytest.mark.parametrize(("alike", "is_refused"), [(0, True), (2, True), (3, False)])
+def test_a_case_needs_three_controls_from_their_own_site(alike, is_refused):
+    site = np.arange(31) <= alike
+    study = series(1, 30)._replace(covariates=np.column_stack([np.ones(31), site]))
+    reference = Reference(np.arange(1, 31), np.ones(30), np.ones(30))
+    assert bool(case_fault(study, 0, reference)) == is_refused
+
+
+def test_a_control_with_nothing_to_test_is_not_counted():
+    own = cohort(np.random.default_rng(0), groups(1, 20))
+    own.features[-1] = np.nan
+    assert len(leave_one_out({"A": own}, series(1, 20)).people) == 19

@@ -175,7 +175,7 @@ def test_a_very_small_study_is_warned_and_a_smaller_one_refused(study, capsys):
     assert "would find" not in log
     labels = ("--participant-label", "01", "02", "03", "04", "05", "07")
     assert run(*study, *CONTRAST, *labels, level="group") == 65
-    assert "only 2 people" in capsys.readouterr().err
+    assert "only 2 of the people" in capsys.readouterr().err
 
 
 def test_a_bundle_that_fits_one_person_badly_is_on_the_page(study):

@@ -72,6 +72,6 @@ VALUE_COLUMNS = {
     "level": "Their level of the contrast, or their number in its column",
     "change": "The likeliest change, in whose units the value is",
     "value": "Their amount of that change, adjusted for the covariates, from the second level's "
-    "mean, or from no change, or else from the study's mean. The stretch was chosen for its "
-    "difference, so do not test it again",
+    "mean, or from no change, or else from the study's mean. An interaction's lacks both main "
+    "effects. The stretch was chosen for its difference, so do not test it again",
 }
