@@ -1,11 +1,12 @@
 """The arcuate's lesion in the centrum, beside FA and MRtrix's fixelcfestats: for docs/groups.md."""
 
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 
 from benchmarks import conditions, people
-from benchmarks.cases import Case, run_parts
+from benchmarks.cases import Case, kept, run_parts
 from benchmarks.groups import PAGE
 from benchmarks.pages import figures, publish
 from benchmarks.peers import fixel_analysis
@@ -30,7 +31,8 @@ def fixels(work: Path) -> None:
         for condition, scan in CENTRUM.scans(number, list(names)).items():
             case = Case.write(folder / "scan", protocol, scan.signal, scan.mask, scan.affine)
             analysis.add(f"{names[condition]}{number}", case, CENTRUM.warp(number))
-    points, axes = analysis.prepare()
+    template = kept(folder / "template.npz", analysis.prepare)
+    points, axes = template["points"], template["axes"]
     fixel_truth = brain.kinds(people.atlas(), people.words_of(LESION), points, axes)
 
     truth, design = truth_along(CENTRUM, LESION), two_groups((15, 15))
@@ -44,7 +46,10 @@ def fixels(work: Path) -> None:
             for named in (ours, differing_bundles(study, design, seed))
         ]
         members = deal(np.random.default_rng(seed), *labels, (15, 15))
-        kinds = set(fixel_truth[analysis.significant(members, design.contrast)])
+        tested = kept(
+            folder / f"study-{seed}.npz", partial(analysis.test, members, design.contrast)
+        )
+        kinds = set(fixel_truth[tested["significant"]])
         outcomes.append([*by_bundle, ["changed" in kinds, bool(kinds & {"crossing", "elsewhere"})]])
     methods = ("lfibids", "FA along the bundles", "`fixelcfestats` on fiber density")
     rows = [[x, *figures(y, 2)] for x, y in zip(methods, np.mean(outcomes, 0), strict=True)]

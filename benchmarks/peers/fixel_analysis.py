@@ -14,6 +14,7 @@ from nibabel.affines import apply_affine
 from benchmarks.cases import Case
 from benchmarks.peers.mrtrix import deconvolve, mrtrix, three_tissue_responses
 from lfibids.groups.resampling import ALPHA
+from lfibids.inference.core.batches import Arrays
 
 _STREAMLINES, _SHUFFLES = 30_000, 600
 
@@ -42,7 +43,7 @@ class Analysis:
             "mrtransform", deconvolve(case, responses), folder / "fods" / f"{name}.mif", *options
         )
 
-    def prepare(self) -> tuple[np.ndarray, np.ndarray]:
+    def prepare(self) -> Arrays:
         """Make the template and everyone's smoothed densities. Gives its fixels' points and
         axes."""
         folder = self._folder
@@ -68,9 +69,10 @@ class Analysis:
         count, first = np.moveaxis(np.asarray(image.dataobj).astype(int), -1, 0)
         order = np.argsort(first[count > 0])
         points = apply_affine(image.affine, np.argwhere(count > 0)[order])
-        return points.repeat(count[count > 0][order], 0), self._read(fixels / "directions.mif")
+        axes = self._read(fixels / "directions.mif")
+        return {"points": points.repeat(count[count > 0][order], 0), "axes": axes}
 
-    def significant(self, names: Sequence[str], contrast: np.ndarray) -> np.ndarray:
+    def test(self, names: Sequence[str], contrast: np.ndarray) -> Arrays:
         """(fixel,) where the first group's density is lower. One tail favours MRtrix."""
         folder = self._folder
         (folder / "files.txt").write_text("".join(f"{name}.mif\n" for name in names))
@@ -79,7 +81,7 @@ class Analysis:
         shutil.rmtree(folder / "stats", ignore_errors=True)
         paths = ("smooth", "files.txt", "design.txt", "contrast.txt", "matrix", "stats")
         mrtrix("fixelcfestats", *(folder / x for x in paths), "-nshuffles", _SHUFFLES)
-        return self._read(folder / "stats" / "fwe_1mpvalue.mif") > 1 - ALPHA
+        return {"significant": self._read(folder / "stats" / "fwe_1mpvalue.mif") > 1 - ALPHA}
 
     def _read(self, path: Path) -> np.ndarray:
         mrtrix("mrconvert", path, self._folder / "read.nii", "-strides", "1,2,3")
