@@ -21,7 +21,7 @@ from lfibids.io.outputs.derivatives import FitFiles
 from lfibids.physics.sphere import axial_angle
 
 PAGE = "real-scans.md"
-PRIOR = data.ROOT / "workflows" / "priors" / "liquid-crystal.toml"
+PRIOR = "liquid-crystal"
 
 
 def _hex_fit(source: Path, folder: Path, pattern: str, *options: object) -> dict[str, np.ndarray]:

@@ -7,13 +7,22 @@ import numpy as np
 
 from benchmarks.cases import Case, kept, run_parts
 from benchmarks.pages import figures, publish
-from benchmarks.peers.mrtrix import tissue_peaks
+from benchmarks.peers.mrtrix import counted, deconvolved_peaks, tissue_peaks, tissue_responses
 from benchmarks.simulators import referee, tissue
 from benchmarks.simulators.referee import angles
 
 PAGE = "tissue.md"
 PROTOCOLS = ("onharmony_prisma", "hcp_ya")
 OPTIONS = ("--bootstrap", 0, "--no-report")
+_KERNEL = ("awf", "da", "depar", "deperp")
+DISEASES = {
+    "healthy": (0.55, 2.2, 1.7, 0.55),
+    "stroke": (0.65, 0.7, 0.9, 0.3),
+    "demyelinated": (0.25, 2.0, 1.9, 1.0),
+    "edema": (0.2, 2.2, 2.3, 1.6),
+    "newborn": (0.2, 2.3, 1.8, 1.2),
+}
+_DISEASED_VOXELS = 1000
 
 
 class Trial:
@@ -106,8 +115,34 @@ def any_kernel(work: Path) -> None:
     publish(PAGE, "any-kernel", ["fibers", "count right", *referee.PARAMS], rows)
 
 
+def _diseased_signal(scanner: tissue.Scanner, kernel: tuple[float, ...]) -> np.ndarray:
+    """(voxel, volume) of two bundles in equal shares. Every kernel gets the same axes and fans."""
+    rng, signal = np.random.default_rng(0), np.zeros((_DISEASED_VOXELS, len(scanner.b)))
+    for axis in tissue.crossing_axes(rng, _DISEASED_VOXELS, 2).swapaxes(0, 1):
+        p = tissue.typical(rng, _DISEASED_VOXELS)
+        p |= {name: np.full(len(axis), x) for name, x in zip(_KERNEL, kernel, strict=True)}
+        fan = referee.unit(np.cross(axis, rng.normal(size=axis.shape)))
+        signal += scanner.bundle(scanner.kernel(p), axis, fan, p["narrow"], p["wide"]) / 2
+    return scanner.measure(rng, signal, 30)
+
+
+def disease(work: Path) -> None:
+    """MRtrix has the response of healthy white matter, as it would in a study."""
+    healthy, scanner, rows = Trial(work, PROTOCOLS[0]), tissue.Scanner(PROTOCOLS[0]), []
+    responses = tissue_responses(healthy.case, healthy.truth, work / "tissue" / "responses")
+    for name, kernel in DISEASES.items():
+        folder = work / "tissue" / name
+        case = Case.write(folder, healthy.case.protocol(), _diseased_signal(scanner, kernel))
+        ours = case.fit(folder / "out", *OPTIONS, "--noise-sigma", referee.S0 / 30)
+        theirs = counted(deconvolved_peaks(case, responses, folder))
+        shares = [np.mean(x["nfibers"] == n) for x in (ours, theirs) for n in (2, 3)]
+        rows.append([name, *figures(kernel, 2), *figures(shares, 2)])
+    header = ["two found", "three", "MRtrix: two", "MRtrix: three"]
+    publish(PAGE, "disease", ["both bundles", *_KERNEL, *header], rows)
+
+
 def main() -> None:
-    run_parts(__doc__, counts, parameters, revision_1, any_kernel)
+    run_parts(__doc__, counts, parameters, revision_1, any_kernel, disease)
 
 
 if __name__ == "__main__":

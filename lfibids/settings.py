@@ -75,11 +75,12 @@ class Training:
 
 @dataclass(frozen=True)
 class Space:
-    """A template, and the image that gives its grid."""
+    """A template, and the image that gives its grid. That is None where each scan has its
+    cohort."""
 
     name: str
     resolution: int
-    template: Path
+    template: Path | None
 
 
 @dataclass(frozen=True)

@@ -49,20 +49,37 @@ def boutiques_input(action: argparse.Action) -> dict[str, Any]:
         entry["type"] = "Flag"
     elif kind in ("int", "float"):
         entry |= {"type": "Number", "integer": kind == "int"}
-    elif action.type is options.path and action.dest not in _MADE_BY_THE_RUN:
+    elif action.type in (options.path, options.prior) and action.dest not in _MADE_BY_THE_RUN:
         entry["type"] = "File"
     if action.option_strings:
         entry["command-line-flag"] = next(f for f in action.option_strings if f.startswith("--"))
     if action.nargs == "+":
         entry["list"] = True
+    elif action.nargs == 2:
+        entry |= {"list": True, "min-list-entries": 2, "max-list-entries": 2}
     if choices := app.LEVELS if action.dest == "analysis_level" else action.choices:
         entry["value-choices"] = list(choices)
     return entry
 
 
+def other_forms(inputs: list[dict[str, Any]]) -> list[dict[str, Any]]:
+    """Two options take a name or a path. Boutiques mounts only a File, which must then exist."""
+    by_id = {entry["id"]: entry for entry in inputs}
+    names = list(options.example_priors())
+    forms = {
+        "atlas_folder": by_id["atlas"] | {"type": "File"},
+        "prior_name": by_id["prior"] | {"type": "String", "value-choices": names},
+    }
+    return [
+        entry | {"id": key, "name": key.replace("_", " "), "value-key": f"[{key.upper()}]"}
+        for key, entry in forms.items()
+    ]
+
+
 def boutiques() -> str:
     parser = app.build_parser()
     inputs = [boutiques_input(action) for action in actions(parser)]
+    inputs += other_forms(inputs)
     descriptor = {
         "name": "lfibids",
         "description": parser.description,
@@ -86,6 +103,7 @@ def option_row(action: argparse.Action) -> str:
     value = (
         "" if action.nargs == 0 else f"{value or action.dest.upper()}{'…' * (action.nargs == '+')}"
     )
+    value = f"{value} {value}" if action.nargs == 2 else value
     name = f"{', '.join(action.option_strings)} {value}".strip().replace("|", "\\|")
     return f"| `{name}` | {meaning(action)} |"
 

@@ -15,13 +15,48 @@ mkdir -p "$2"
 bids=$(realpath "$1") output=$(realpath "$2")
 shift 2
 
+# The container sees only what is bound. Bind the folder of a path, for its sidecars, and that of
+# whatever it links to.
+declare -A bound=(["$bids"]=1 ["$output"]=1 [/]=1)
+binds=()
+bind_around() {
+    local place
+    [ -e "$1" ] || return 0
+    for place in "$(realpath --no-symlinks -- "$1")" "$(realpath -- "$1")"; do
+        [ -d "$place" ] || place=$(dirname "$place")
+        if [[ $place == *[:,]* ]]; then
+            echo "Singularity cannot bind $place. Rename it without commas or colons." >&2
+            exit 64
+        fi
+        [[ -n ${bound[$place]:-} || $place == "$bids"/* ]] || binds+=(--bind "$place")
+        bound[$place]=1
+    done
+}
+
 lfibids=(lfibids)
 if [ -n "${LFIBIDS_IMAGE:-}" ]; then
-    lfibids=(singularity run --cleanenv --bind "$bids:$bids:ro" --bind "$output")
-    if [ -n "${TEMPLATEFLOW_HOME:-}" ]; then
-        lfibids+=(--bind "$TEMPLATEFLOW_HOME" --env "TEMPLATEFLOW_HOME=$TEMPLATEFLOW_HOME")
-    fi
-    lfibids+=("$LFIBIDS_IMAGE")
+    bind_around "$PWD"
+    option=
+    for word in "$@"; do
+        value=$word
+        case $word in
+            --*=*) option=${word%%=*} value=${word#*=} ;;
+            -*) option=$word value= ;;
+        esac
+        case $option in
+            -w | --work[-_]dir | --model[-_]dir) [ -z "$value" ] || mkdir -p -- "$value" ;;
+        esac
+        bind_around "$value"
+    done
+    for name in TEMPLATEFLOW_HOME DIPY_HOME; do
+        if [ -n "${!name:-}" ]; then
+            bind_around "${!name}"
+            binds+=(--env "$name=${!name}")
+        fi
+    done
+    # These two come last, so that the dataset is read-only even inside another bound folder.
+    lfibids=(singularity run --cleanenv --pwd "$PWD" "${binds[@]}")
+    lfibids+=(--bind "$bids:$bids:ro" --bind "$output" "$LFIBIDS_IMAGE")
 fi
 
 # lfibids knows every layout, and fails if there is no subject at all.

@@ -151,7 +151,9 @@ def _run(options: argparse.Namespace) -> int:
 
     def find(subject: str) -> list[Any]:
         scans = dataset.scans(subject, options.session_label, filters)
-        return [replace(x, grad_dev=options.grad_dev or x.grad_dev, link=link) for x in scans]
+        if options.grad_dev or options.no_grad_dev:
+            scans = [replace(scan, grad_dev=options.grad_dev) for scan in scans]
+        return [replace(scan, link=link) for scan in scans]
 
     return run_participants(run, labels, find)
 

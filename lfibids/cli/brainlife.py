@@ -17,8 +17,9 @@ _FILES = ("dwi", "bvals", "bvecs")
 _OPTIONS = (
     *("mask", "model", "prior", "samples", "bootstrap", "hdr_level", "random_seed"),
     *("noise_sigma", "noise_model", "denoise", "denoised", "b0_threshold", "bvec_frame"),
+    *("grad_dev", "training_effort", "atlas", "atlas_space", "max_streamlines"),
 )
-_SWITCHES = ("save_odf", "tractography")
+_SWITCHES = ("save_odf", "tractography", "no_grad_dev")
 _OUTPUT = Path("output")
 
 
@@ -51,8 +52,12 @@ def _run(options: argparse.Namespace) -> int:
         )
     words = [f"--{key}={config[key]}" for key in _OPTIONS if config.get(key) not in (None, "")]
     words += [f"--{key}" for key in _SWITCHES if config.get(key) is True]
+    # A form gives several patterns as one text, and a file as a list.
+    bundles = config.get("bundles") or []
+    patterns = bundles.split() if isinstance(bundles, str) else list(map(str, bundles))
     words += [f"--nprocs={options.nprocs}"] * bool(options.nprocs)
-    return fit.main([*words, *(str(Path(config[key]).absolute()) for key in _FILES), str(_OUTPUT)])
+    files = [str(Path(config[key]).absolute()) for key in _FILES]
+    return fit.main([*files, str(_OUTPUT), *words, *(["--bundles", *patterns] if patterns else [])])
 
 
 if __name__ == "__main__":

@@ -1,6 +1,7 @@
 """`lfibids-fit`: the same workflow on loose files."""
 
 import argparse
+from dataclasses import replace
 
 from lfibids.cli.command import run_command
 from lfibids.cli.options import Parser, add_encoding_options, add_fit_options, label, path
@@ -59,4 +60,6 @@ def _run(options: argparse.Namespace) -> int:
     files = options.dwi, options.bval, options.bvec
     series = Series(*files, options.bvec_frame, {}, options.bshape, options.echo_time)
     scan = loose_scan(series, options.mask, options.participant_label, options.grad_dev)
+    if options.no_grad_dev:
+        scan = replace(scan, grad_dev=None)
     return run_participants(plan_run(options, 1, []), [scan.entities["sub"]], lambda _: [scan])

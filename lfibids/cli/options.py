@@ -45,6 +45,19 @@ def path(text: str) -> Path:
     return Path(os.path.abspath(os.path.expanduser(text)))
 
 
+def example_priors() -> dict[str, Path]:
+    """Those that the package ships, by name."""
+    folder = Path(__file__).parents[1] / "example_priors"
+    return {file.stem: file for file in sorted(folder.glob("*.toml"))}
+
+
+def prior(text: str) -> Path:
+    """A user's file comes before an example of the same name."""
+    if os.path.isfile(text):
+        return path(text)
+    return example_priors().get(text.removesuffix(".toml"), path(text))
+
+
 def number(kind: type, low: float, high: float = math.inf) -> Callable[[str], Any]:
     def convert(text: str) -> Any:
         value = kind(text)
@@ -99,7 +112,13 @@ def add_model_options(group: Any) -> None:
         metavar="N",
         help="1 is smwatson as lfibids 0.1.0 had it, with no fans (default: the latest)",
     )
-    group.add_argument("--prior", type=path, metavar="FILE", help="a TOML file of parameter ranges")
+    group.add_argument(
+        "--prior",
+        type=prior,
+        metavar="FILE",
+        help="a TOML file of parameter ranges, or one of the examples: "
+        f"{', '.join(example_priors())}",
+    )
     group.add_argument(
         "--training-effort",
         type=number(float, 0.001, 100),
@@ -181,12 +200,16 @@ def add_machine_options(group: Any) -> None:
 def add_fit_options(parser: Parser, inputs: Any) -> None:
     """All that `lfibids` and `lfibids-fit` share. `inputs` is the group of their own selectors."""
     add_table_options(inputs)
-    inputs.add_argument(
+    gradients = inputs.add_mutually_exclusive_group()
+    gradients.add_argument(
         "--grad-dev",
         type=path,
         metavar="IMAGE",
-        help="correct gradient non-linearity with this image, in the form of HCP's grad_dev "
-        "(default: the subject's own for --input-type hcpya)",
+        help="correct gradient non-linearity with this image, HCP's grad_dev or QSIPrep's graddev "
+        "(default: the scan's own, if it has either)",
+    )
+    gradients.add_argument(
+        "--no-grad-dev", action="store_true", help="do not use the scan's own such image"
     )
     _add_method_options(parser.add_argument_group("method"))
     _add_noise_options(parser.add_argument_group("noise"))
@@ -254,7 +277,8 @@ def _add_output_options(group: Any) -> None:
         default=[],
         metavar="SPACE",
         help="also write the voxel-level maps in these TemplateFlow spaces, such as "
-        "MNI152NLin2009cAsym:res-2 or MNIInfant:cohort-1; a missing template is downloaded",
+        "MNI152NLin2009cAsym:res-2 or MNIInfant, whose cohort is each scan's own; a missing "
+        "template is downloaded",
     )
     group.add_argument(
         "--tracts",

@@ -17,7 +17,7 @@ from lfibids.io.formats.fixels import write_fixels
 from lfibids.io.formats.nifti_writer import NiftiWriter
 from lfibids.io.inputs.record import Record
 from lfibids.io.inputs.scans import Scan
-from lfibids.io.outputs.derivatives import FitFiles, write_maps, write_mask
+from lfibids.io.outputs.derivatives import FitFiles, report_path, write_maps, write_mask
 from lfibids.io.outputs.sidecars import provenance
 from lfibids.io.outputs.tables import VOLUME_COLUMNS
 from lfibids.settings import Settings
@@ -74,7 +74,12 @@ class WriteDerivatives(Output):
     def write(self, fit: Fit) -> list[Path]:
         stages, outputs, maps = fit.stages, self.inputs.settings.outputs, fit.maps
         model, writer = stages.model, NiftiWriter(fit.grid, fit.mask)
-        fit.files.clear()
+        if fit.files.mask.exists():
+            # The subject's report shows the earlier fit, and can be rebuilt from the files.
+            subject = self.inputs.scan.entities["sub"]
+            report_path(Path(self.inputs.output_dir), subject).unlink(missing_ok=True)
+        for earlier in (*fit.files.resampled(), fit.files):
+            earlier.clear()
         write_mask(fit.files, writer, len(maps["flags"]), fit.shared["Sources"])
         written = write_maps(fit.files, writer, model, maps, fit.shared, fit.threads)
         write_fixels(fit.files.fixels, fit.grid, fit.mask, maps)

@@ -15,6 +15,7 @@ from lfibids.io.formats.streamlines import write_tck
 from lfibids.io.formats.text import write_json
 from lfibids.io.formats.transforms import warp_points
 from lfibids.io.inputs import anatomy
+from lfibids.io.inputs.templates import spaces_of
 from lfibids.io.outputs.derivatives import SUMMARY, write_maps
 from lfibids.io.outputs.sidecars import context_of
 from lfibids.reports.summary import summarise
@@ -68,11 +69,8 @@ class ResampleToTemplates(Output):
 
     def write(self, fit: Fit) -> list[Path]:
         scan, written = self.inputs.scan, []
-        for space in self.inputs.settings.outputs.spaces:
-            grid, transform = (
-                open_image(space.template).grid,
-                anatomy.find_transform(scan, space.name),
-            )
+        for space in spaces_of(scan, self.inputs.settings.outputs.spaces):
+            grid, transform = open_image(space.image).grid, space.transform
             points = apply_affine(grid.affine, np.indices(grid.shape).reshape(3, -1).T)
             points = apply_affine(np.linalg.inv(fit.grid.affine), warp_points(transform, points))
             inside = trilinear_weights(fit.mask, points)[1]

@@ -9,7 +9,7 @@ from lfibids.errors import NothingMatchedError
 from lfibids.inference.core.flags import MEANINGS
 from lfibids.io.formats.images import open_image
 from lfibids.io.outputs.bundle_tables import FOLLOWED, read_interval
-from lfibids.io.outputs.derivatives import FitFiles
+from lfibids.io.outputs.derivatives import FitFiles, report_path
 from lfibids.io.outputs.summaries import read_summaries
 from lfibids.physics.model import MAX_FIBERS
 from lfibids.physics.sphere import unit
@@ -32,7 +32,7 @@ def write_report(output: Path, subject: str) -> Path:
     fits = [_section(files, summary) for files, summary in read_summaries(output, subject)]
     if not fits:
         raise NothingMatchedError(f"{output} holds no fit of sub-{subject}. Fit it first")
-    return write_page(output / f"sub-{subject}.html", "subject.html", subject=subject, fits=fits)
+    return write_page(report_path(output, subject), "subject.html", subject=subject, fits=fits)
 
 
 def _section(files: FitFiles, summary: dict[str, Any]) -> dict[str, Any]:

@@ -20,6 +20,8 @@ _CHANCE_FOLLOWED, _LEAST_FOLLOWED = 0.35, 0.6
 _MOSTLY_INSIDE = 0.5
 _SHORT_OF_LEVEL = 0.1
 _AT_THE_EDGE = 0.08  # of a prior's range
+# The shipped networks saw few tables with more shells than this, most of them this small.
+_MANY_SHELLS, _SMALL_SHELL = 6, 10
 
 
 def region_of(summary: dict[str, Any]) -> dict[str, Any]:
@@ -29,7 +31,12 @@ def region_of(summary: dict[str, Any]) -> dict[str, Any]:
 
 def concerns(summary: dict[str, Any]) -> list[str]:
     """The run's warnings, and whatever in its figures should worry a reader."""
-    of_the_scan = [*summary["Warnings"], *_of_the_data(summary), *_of_the_simulations(summary)]
+    of_the_scan = [
+        *summary["Warnings"],
+        *_of_the_data(summary),
+        *_of_the_simulations(summary),
+        *_of_the_networks(summary),
+    ]
     return of_the_scan + bundle_concerns(summary["Bundles"])
 
 
@@ -122,6 +129,18 @@ def _of_the_data(summary: dict[str, Any]) -> list[str]:
                     f"{low:g} to {high:g}. The truth may lie beyond it: give a wider --prior"
                 )
     return found
+
+
+def _of_the_networks(summary: dict[str, Any]) -> list[str]:
+    sizes = summary["Protocol"]["sizes"][1:]
+    is_shipped = summary["Model"]["Parameters"].get("TrainingEffort") == 0
+    if not (is_shipped and len(sizes) > _MANY_SHELLS and np.median(sizes) < _SMALL_SHELL):
+        return []
+    return [
+        f"This table has {len(sizes)} small shells, as a Cartesian one does. On such a table, the "
+        "shipped networks' errors in zin and awf are 13 to 18% larger than they need be. Fit the "
+        "whole study with --training-effort 1, which trains once, for a few minutes"
+    ]
 
 
 def _of_the_simulations(summary: dict[str, Any]) -> list[str]:

@@ -12,12 +12,13 @@ from lfibids.io.formats.images import open_image, read_mask, read_sigma
 from lfibids.io.formats.text import blaming
 from lfibids.io.formats.transforms import count_parameters
 from lfibids.io.inputs.acquisition import open_acquisition, unfit_alone
-from lfibids.io.inputs.anatomy import find_tissues, find_transform, given_transform, read_tissues
+from lfibids.io.inputs.anatomy import find_tissues, given_transform, read_tissues
 from lfibids.io.inputs.encodings import unstated_shape
 from lfibids.io.inputs.grad_dev import open_grad_dev
 from lfibids.io.inputs.merging import merge_runs
 from lfibids.io.inputs.priors import read_prior
 from lfibids.io.inputs.scans import Scan
+from lfibids.io.inputs.templates import spaces_of
 from lfibids.physics.models import get_model
 from lfibids.settings import Outputs, Settings
 from lfibids.training.store import check_reach
@@ -95,9 +96,9 @@ def check_scan(scan: Scan, settings: Settings, *, read_through: bool) -> int:
 def _warping_memory(scan: Scan, outputs: Outputs) -> int:
     """The bytes that the largest use of a template takes, from the files' headers."""
     sizes = [0]
-    for space in outputs.spaces:
-        cells = int(np.prod(open_image(space.template).grid.shape))
-        parameters = count_parameters(find_transform(scan, space.name))
+    for space in spaces_of(scan, outputs.spaces):
+        cells = int(np.prod(open_image(space.image).grid.shape))
+        parameters = count_parameters(space.transform)
         sizes.append(_BYTES_A_DISPLACEMENT * parameters + _BYTES_A_TEMPLATE_VOXEL * cells)
     if outputs.atlas:
         transform = given_transform(scan, outputs.atlas.space)

@@ -4,10 +4,12 @@ import json
 import os
 import re
 import runpy
+import shlex
 import shutil
 import subprocess
 import sys
 import tempfile
+from itertools import pairwise
 from pathlib import Path
 
 import nibabel as nib
@@ -16,7 +18,10 @@ import yaml
 
 import lfibids
 from lfibids import interfaces
+from lfibids.cli import brainlife, fit
+from lfibids.cli.app import build_parser
 from lfibids.io.inputs.plugins import read_plugin
+from lfibids.io.inputs.priors import read_prior
 from lfibids.training.archive import load_networks
 from lfibids.training.store import SHIPPED
 from tests.datasets import (
@@ -93,6 +98,21 @@ def test_brainlife(phantom, clean, tmp_path):
     assert_same_maps(tmp_path / "output", clean, tolerance=0)
 
 
+def test_brainlife_passes_on_an_atlas_and_its_bundles(tmp_path, monkeypatch):
+    config = {"dwi": "a", "bvals": "b", "bvecs": "c", "atlas": "hcp842", "bundles": "AF_* CST_L"}
+    (tmp_path / "config.json").write_text(json.dumps(config | {"max_streamlines": 9}))
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "argv", ["main"])
+    seen = []
+    monkeypatch.setattr(fit, "_run", lambda options: seen.append(options) or 1)
+    assert brainlife.main() == 1
+    assert (seen[0].atlas, seen[0].bundles, seen[0].max_streamlines) == (
+        "hcp842",
+        ["AF_*", "CST_L"],
+        9,
+    )
+
+
 def stand_in(folder, name, script):
     (folder / name).write_text(f"#!/bin/sh\n{script}\n")
     (folder / name).chmod(0o755)
@@ -121,6 +141,35 @@ def test_the_array_script_finds_subjects_in_any_layout_or_fails(tmp_path):
     assert (
         call([*script, "--input-type", "ukb"], tmp_path, SLURM_ARRAY_TASK_ID="0").returncode == 18
     )
+
+
+def test_the_array_script_binds_every_path_that_an_option_names(tmp_path):
+    for name in ("bids", "an atlas", "far", "links", "here", "dipy"):
+        (tmp_path / name).mkdir()
+    (tmp_path / "far" / "prior.toml").touch()
+    (tmp_path / "links" / "prior.toml").symlink_to(tmp_path / "far" / "prior.toml")
+    path = stand_in(tmp_path, "singularity", f'printf "%s\\n" "$@" >{tmp_path}/words; echo 01')
+    script = ["bash", ROOT / "workflows/slurm-array.sbatch", "../bids", "../out"]
+    options = ["--atlas", "../an atlas", f"--prior={tmp_path}/links/prior.toml", "-w", "../work"]
+    environment = {"LFIBIDS_IMAGE": "a.sif", "DIPY_HOME": str(tmp_path / "dipy"), "PATH": path}
+    done = call([*script, *options], tmp_path / "here", SLURM_ARRAY_TASK_ID="0", **environment)
+    assert done.returncode == 0, done.stderr
+    words = (tmp_path / "words").read_text().splitlines()
+    binds = {after for word, after in pairwise(words) if word == "--bind"}
+    names = ("an atlas", "far", "links", "here", "dipy", "work", "out", f"bids:{tmp_path}/bids:ro")
+    assert binds >= {f"{tmp_path}/{name}" for name in names}
+    assert f"{tmp_path}/bids" not in binds
+
+
+def test_boutiques_passes_on_both_sessions_and_names_as_well_as_paths(tmp_path):
+    invocation = {"bids_dir": "bids", "output_dir": "out", "analysis_level": "group"}
+    invocation |= {"within": ["2", "1"], "contrast": ["group", "a", "b"], "single_cases": True}
+    invocation |= {"atlas_folder": "atlas", "prior_name": "infant"}
+    simulate = ["bosh", "exec", "simulate", ROOT / "boutiques.json", "-i", json.dumps(invocation)]
+    line = call(simulate, tmp_path, HOME=str(tmp_path)).stdout.splitlines()[-1]
+    options = build_parser().parse_args(shlex.split(line)[1:])
+    assert (options.within, options.single_cases, options.atlas) == (["2", "1"], True, "atlas")
+    assert read_prior(options.prior) != read_prior(None)
 
 
 def test_the_images_script_fails_rather_than_take_cuda(tmp_path):

@@ -1,5 +1,6 @@
 """Each design through the command. Everyone is the stored sample, with noise and a known change."""
 
+import csv
 import json
 import shutil
 import tarfile
@@ -222,3 +223,22 @@ def test_a_mistaken_design_says_what_to_do(study, capsys, options, remedy):
     study.table(group=["patient", "control"], age=[30, 40])
     assert study.run(*options) == 64
     assert remedy in capsys.readouterr().err
+
+
+def test_the_wide_table_has_no_node_that_is_empty_in_everyone(study):
+    """AFQ-Insight fails on one. It fills the gaps within a profile itself."""
+    study.people([0, 0], group=["a", "b"])
+    for path, empty in zip(
+        sorted(study.out.rglob("*_profile.tsv")), ([0, 1, 50], [0, 1, 2, 3, 50]), strict=True
+    ):
+        rows = [line.split("\t") for line in path.read_text().splitlines()]
+        for row in rows[1:]:
+            row[3] = "n/a" if int(row[1]) in empty else row[3]
+        path.write_text("\n".join(map("\t".join, rows)) + "\n")
+    assert study.run("--no-report") == 0
+    with (study.out / "group_nodes.csv").open() as file:
+        first, second = np.reshape([row["awf"] for row in csv.DictReader(file)], (2, 100)).tolist()
+    assert first[0] == first[1] == first[2] != ""
+    assert second[:4] == [second[4], second[4], "", ""]
+    assert first[50] == second[50] == ""
+    assert read_tsv(study.out / "group_tracts.tsv")[0]["mean"] == "n/a"

@@ -196,3 +196,13 @@ def test_doubtful_fibers_are_drawn_faintly():
     opacity = figure.axes[0].collections[0].get_facecolor()[:, 3].reshape(-1, 2)
     assert (opacity[:, 0] > 0.9).all()
     assert (opacity[:, 1] < 0.3).all()
+
+
+@pytest.mark.parametrize(
+    ("sizes", "effort", "is_warned"),
+    [([9, *[5] * 17], 0, True), ([9, *[5] * 17], 1, False), ([7, 6, 15, 15, 60], 0, False)],
+)
+def test_a_cartesian_table_on_the_shipped_networks_is_warned(clean, sizes, effort, is_warned):
+    summary = read_summaries(clean, "01")[0][1]
+    summary["Protocol"]["sizes"], summary["Model"]["Parameters"]["TrainingEffort"] = sizes, effort
+    assert ("--training-effort 1" in " ".join(concerns(summary))) == is_warned

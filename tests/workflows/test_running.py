@@ -14,6 +14,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from lfibids import locking
 from lfibids.cli.options import memory
 from lfibids.inference.core.batches import map_batches
 from lfibids.inference.core.flags import judge_noise
@@ -186,3 +187,26 @@ def test_a_waiting_job_gets_the_lock_though_its_holder_removes_the_folder(tmp_pa
         shutil.rmtree(path.parent)
     waiting.join(30)
     assert entered == [True]
+
+
+@pytest.mark.parametrize("is_readable", [True, False])
+def test_a_colleagues_lock_is_waited_for_or_else_passed(tmp_path, monkeypatch, is_readable):
+    path, entered = tmp_path / "store.lock", threading.Event()
+
+    def refuse(*_, **__):
+        raise PermissionError(13, "Permission denied")
+
+    def enter():
+        with locked(path, "holds it"):
+            entered.set()
+
+    waiting = threading.Thread(target=enter)
+    with locked(path, "holds it"):
+        assert path.stat().st_mode & 0o666 == 0o666
+        # Root may open anything, so the refusal is staged.
+        monkeypatch.setattr(locking, "_acquire", refuse)
+        if not is_readable:
+            monkeypatch.setattr(type(path), "open", refuse)
+        waiting.start()
+        assert entered.wait(0.3 if is_readable else 30) != is_readable
+    assert entered.wait(30)

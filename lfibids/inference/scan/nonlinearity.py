@@ -25,19 +25,32 @@ from lfibids.physics.sphere import unit
 _STEP = 1e-4
 _DAMPING = 0.3  # of σ: a fit that was damped in full would move too little
 _LARGEST = 0.5
+# Degrees. A coil turns the gradients one way here and the other way there, so hardly at all
+# overall.
+_LARGEST_TURN = 5.0
+
+
+def includes_identity(columns: np.ndarray) -> bool:
+    """Whether (voxel, 9) values are I + L, and not L alone. Voxels of zeros say nothing."""
+    known = np.nan_to_num(columns[np.nan_to_num(columns).any(1)])
+    return bool(len(known) and np.abs(np.median(known, 0) - np.eye(3).ravel()).max() < _LARGEST)
 
 
 def deviations(columns: np.ndarray) -> np.ndarray:
-    """(voxel, 3, 3) L, from HCP's (voxel, 9) values."""
+    """(voxel, 3, 3) L, from (voxel, 9) values that hold L or I + L column by column."""
     deviation = np.nan_to_num(columns).reshape(-1, 3, 3).swapaxes(1, 2)
-    typical = np.median(deviation, axis=0)
-    if np.abs(typical - np.eye(3)).max() < _LARGEST:
-        raise DataError(
-            "its matrices include the identity, as QSIPrep's graddev image does. Only HCP's "
-            "grad_dev is read: the deviation alone, column by column in FSL's frame"
-        )
+    if includes_identity(columns):
+        # Zeros mark voxels that the scanner's field does not cover.
+        deviation[deviation.any((1, 2))] -= np.eye(3, dtype=deviation.dtype)
     if np.median(np.abs(deviation).max((1, 2))) > _LARGEST:
         raise DataError("its values are too large for deviations. Give fractions, not per cent")
+    typical = np.median(deviation, axis=0)
+    turn = np.degrees(np.linalg.norm(typical - typical.T) / np.sqrt(8))
+    if turn > _LARGEST_TURN:
+        raise DataError(
+            f"its matrices turn every gradient by about {turn:.0f}°, as the head's rotation would "
+            "and no coil does. Make it from the scanner's coefficients, or fit without it"
+        )
     return deviation.clip(-_LARGEST, _LARGEST)
 
 
@@ -45,7 +58,7 @@ def check_linear(protocol: Protocol) -> None:
     if (protocol.shapes != 1).any():
         raise DataError(
             "gradient non-linearity is corrected only for linear encoding: it leaves other "
-            "b-tensors with no axis of symmetry. Fit this scan without it"
+            "b-tensors with no axis of symmetry. Fit this scan without it (--no-grad-dev)"
         )
 
 

@@ -16,6 +16,7 @@ from lfibids.physics.protocol import SHAPE_TOLERANCE, UNWEIGHTED, find_shells
 from lfibids.physics.sphere import unit
 from lfibids.settings import B0_THRESHOLD
 
+_SAME_LENGTH = 0.02  # lengths that differ by less than this share are one
 _HARMLESS = 0.05  # by which a weighted volume's vector may miss unit length, as rounding leaves it
 
 
@@ -124,18 +125,16 @@ def _in_usual_units(path: Path, bvals: np.ndarray, notes: list[str]) -> np.ndarr
 def _scaled(
     path: Path, bvals: np.ndarray, lengths: np.ndarray, scaling: str, notes: list[str]
 ) -> np.ndarray:
-    """Some scanners write one b-value and make their shells by shortening the vectors."""
+    """Some scanners write one b-value and make their shells by scaling the vectors."""
     real = lengths > 1e-4
     real &= (bvals > B0_THRESHOLD) | (bvals == bvals.max())  # the vectors of b=0 can be anything
-    if np.abs(lengths[real] - 1).max(initial=0) < 0.02:
+    if np.abs(lengths[real] - 1).max(initial=0) < _SAME_LENGTH:
         return bvals
     scaled = np.where(real, bvals * lengths**2, bvals)
     if scaling == "yes":
         notes.append(f"{path.name}: b-values were multiplied by their vectors' squared lengths")
         return scaled
-    shells, scaled_shells = (find_shells(b[real], 0) for b in (bvals, scaled))
-    tight = all(np.ptp(lengths[real][scaled_shells == s]) < 0.02 for s in np.unique(scaled_shells))
-    if scaling == "auto" and lengths.max() < 1.02 and tight and scaled_shells.max() > shells.max():
+    if scaling == "auto" and _lengths_make_shells(bvals[real], lengths[real]):
         raise DataError(
             f"{path}: vectors of one b-value have different lengths, which may encode further "
             "shells. Say whether b is to be multiplied by the squared length: --bvalue-scaling "
@@ -144,3 +143,15 @@ def _scaled(
     if np.abs(lengths[real] - 1).max() > _HARMLESS:
         notes.append(f"{path.name}: vectors were scaled to unit length, and b-values kept as given")
     return bvals
+
+
+def _lengths_make_shells(bvals: np.ndarray, lengths: np.ndarray) -> bool:
+    """Whether the squared lengths would split a b-value into shells, each of one length.
+
+    Lengths that scatter, as those of a grid's points do, only say that nobody normalised them.
+    """
+    relative = lengths / lengths.max()
+    shells = find_shells(bvals, 0)
+    scaled_shells = find_shells(bvals * relative**2, 0)
+    spreads = [np.ptp(relative[scaled_shells == shell]) for shell in np.unique(scaled_shells)]
+    return bool(max(spreads) < _SAME_LENGTH and scaled_shells.max() > shells.max())

@@ -1,5 +1,6 @@
 """MRtrix's images, .mif and .mif.gz, with the gradient table in their headers."""
 
+import io
 import math
 import re
 from pathlib import Path
@@ -10,7 +11,7 @@ from isal import igzip
 from nibabel.affines import from_matvec
 
 _MOST_HEADER_BYTES = 2**22
-_KINDS = {"Int": "i", "UInt": "u", "Float": "f", "CFloat": "c"}
+_KINDS = {"int": "i", "uint": "u", "float": "f", "cfloat": "c"}
 
 
 def is_mif(path: Path) -> bool:
@@ -86,22 +87,27 @@ def _open(path: Path) -> IO[Any]:
 
 
 def _read_header(path: Path) -> dict[str, list[str]]:
+    """As MRtrix does, it takes keys in any case, and a # for the start of a comment."""
     with _open(path) as file:
-        text, ended, _ = file.read(_MOST_HEADER_BYTES).replace(b"\r", b"").partition(b"\nEND\n")
-    if not (ended and text.startswith(b"mrtrix image")):
+        lines = io.BytesIO(file.read(_MOST_HEADER_BYTES))
+    if not lines.readline().startswith(b"mrtrix image"):
         raise ValueError("it has no MRtrix header")
     header: dict[str, list[str]] = {}
-    for line in text.decode("utf-8", "replace").split("\n")[1:]:
+    for raw in lines:
+        line = raw.decode("utf-8", "replace").partition("#")[0].strip()
+        if line == "END":
+            return header
         key, _, value = line.partition(":")
-        header.setdefault(key.strip().lower(), []).append(value.strip())
-    return header
+        if value.strip():
+            header.setdefault(key.strip().lower(), []).append(value.strip())
+    raise ValueError("its MRtrix header has no end")
 
 
 def _data_type(name: str) -> tuple[bool, np.dtype]:
     """Whether values are single bits, and their type."""
     if name.lower() == "bit":
         return True, np.dtype(np.uint8)
-    if not (match := re.fullmatch(r"(Int|UInt|Float|CFloat)(8|16|32|64)(LE|BE)?", name)):
+    if not (match := re.fullmatch(r"(int|uint|float|cfloat)(8|16|32|64)(le|be)?", name.lower())):
         raise ValueError(f"its data type {name!r} is unknown")
-    size = int(match[2]) // 8 * (2 if match[1] == "CFloat" else 1)
-    return False, np.dtype(f"{'>' if match[3] == 'BE' else '<'}{_KINDS[match[1]]}{size}")
+    size = int(match[2]) // 8 * (2 if match[1] == "cfloat" else 1)
+    return False, np.dtype(f"{'>' if match[3] == 'be' else '<'}{_KINDS[match[1]]}{size}")

@@ -20,6 +20,12 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+# A byte that is no part of valid UTF-8 is read as Windows would have written it. That serves a
+# whole file in that code page, and one cell pasted into a UTF-8 file, whose other accents stay
+# right.
+_STRAY_BYTES = {
+    0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(128, 256)
+}
 
 
 def require_file(path: Path) -> None:
@@ -60,11 +66,10 @@ def read_text(path: Path) -> str:
     encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), "utf-8-sig")
     if encoding == "utf-8-sig" and b"\0" in raw[:2]:
         encoding = "utf-16-be" if raw[0] == 0 else "utf-16-le"
-    try:
-        text = raw.decode(encoding)
-    except UnicodeDecodeError:
-        # Numbers and keys are ASCII in every code page; only comments and names can differ.
-        text = raw.decode("cp1252", errors="replace")
+    if encoding == "utf-8-sig":
+        text = raw.decode(encoding, "surrogateescape").translate(_STRAY_BYTES)
+    else:
+        text = raw.decode(encoding, "replace")
     return text.replace("\r\n", "\n").replace("\r", "\n").lstrip("\ufeff").rstrip("\x1a\0")
 
 

@@ -29,6 +29,12 @@ def find_transform(scan: Scan, template: str) -> Path:
     )
 
 
+def cohorts_with_transforms(scan: Scan, template: str) -> list[str]:
+    """The labels, such as MNIInfant+3, of the template's cohorts that the scan has a warp to."""
+    found = _in_anat(scan, _transform_pattern(scan, f"{template}+*"))
+    return [parse_name(path.name)[0]["to"] for path in found]
+
+
 def _transform_pattern(scan: Scan, template: str) -> str:
     """A scan whose name has no space is in its own, which no anatomical image shares."""
     return f"*_from-{scan.entities.get('space', 'dwi')}_to-{template}_mode-image_xfm.h5"

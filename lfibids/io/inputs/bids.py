@@ -15,6 +15,7 @@ from lfibids.io.formats.images import open_image
 from lfibids.io.formats.text import read_json
 from lfibids.io.inputs.encodings import stated_echo
 from lfibids.io.inputs.frames import shown_frame
+from lfibids.io.inputs.grad_dev import find_graddev
 from lfibids.io.inputs.scans import Entities, Scan, Series, parse_name, without
 
 logger = logging.getLogger(__name__)
@@ -47,9 +48,10 @@ class BidsDataset:
             if series := self._series(image, entities):
                 mask = find_mask(image.parent, entities)
                 named = without(entities, "desc")
-                scans.append(
-                    Scan(named, (series,), mask, self.root, self.kind != "raw", denoised=denoised)
+                scan = Scan(
+                    named, (series,), mask, self.root, self.kind != "raw", denoised=denoised
                 )
+                scans.append(replace(scan, grad_dev=find_graddev(image)))
         return scans
 
     def _images(self, subject: str, filters: dict[str, Any]) -> list[Path]:

@@ -1,15 +1,34 @@
-"""HCP's image of gradient non-linearity: nine volumes, the columns of L in FSL's frame."""
+"""Images of gradient non-linearity, whose nine volumes hold each voxel's matrix column by column.
+
+HCP's `grad_dev` is the deviation L alone, in FSL's frame. QSIPrep's `graddev` is I + L, in plain
+voxel axes. QSIPrep's manual calls its order row-major, but TORTOISE, which writes it, transposes
+the matrix first (`CreateGradientNonlinearityBMatrix.cxx`), and again when it reads it back
+(`DiffusionModel.h`).
+"""
 
 from pathlib import Path
 
 import numpy as np
 
 from lfibids.errors import DataError
-from lfibids.inference.scan.nonlinearity import check_linear, deviations
+from lfibids.inference.scan.nonlinearity import check_linear, deviations, includes_identity
 from lfibids.io.formats.gradients import frame_to_scanner
 from lfibids.io.formats.images import Grid, Image, open_image, read_masked
-from lfibids.io.formats.text import blaming
+from lfibids.io.formats.text import beside, blaming
+from lfibids.io.inputs.scans import format_entities, parse_name, without
 from lfibids.physics.protocol import Protocol
+
+_QSIPREP_SUFFIX = "graddev"
+
+
+def find_graddev(dwi: Path) -> Path | None:
+    """QSIPrep's image beside a scan. It has the scan's entities, with or without its `desc`."""
+    entities = parse_name(dwi.name)[0]
+    for own in (entities, without(entities, "desc")) if "space" in entities else ():
+        stem = dwi.with_name(f"{format_entities(own)}_{_QSIPREP_SUFFIX}")
+        if path := beside(".nii.gz", stem) or beside(".nii", stem):
+            return path
+    return None
 
 
 def open_grad_dev(path: Path, grid: Grid, protocol: Protocol) -> Image:
@@ -19,7 +38,7 @@ def open_grad_dev(path: Path, grid: Grid, protocol: Protocol) -> Image:
     if not image.grid.matches(grid):
         raise DataError(
             f"{path} is not on the diffusion image's grid. Give the grad_dev image that was made "
-            "with this scan"
+            "with this scan, or --no-grad-dev"
         )
     with blaming(path):
         check_linear(protocol)
@@ -30,6 +49,13 @@ def read_grad_dev(path: Path, grid: Grid, protocol: Protocol, mask: np.ndarray) 
     """(voxel, 3, 3) L in scanner space."""
     columns = np.empty((mask.sum(), 9), np.float32)
     read_masked(open_grad_dev(path, grid, protocol), mask, np.ones(9, bool), columns)
-    frame = frame_to_scanner(grid.affine, "fsl").astype(np.float32)
+    is_qsipreps = includes_identity(columns)
+    entities, suffix, _ = parse_name(path.name)
+    if suffix == _QSIPREP_SUFFIX and "space" in entities and not is_qsipreps:
+        raise DataError(
+            f"{path} is named as QSIPrep's, but its matrices lack the identity, so their frame is "
+            "not known. Give the file as QSIPrep wrote it, or --no-grad-dev"
+        )
+    frame = frame_to_scanner(grid.affine, "voxel" if is_qsipreps else "fsl").astype(np.float32)
     with blaming(path):
         return frame @ deviations(columns) @ frame.T

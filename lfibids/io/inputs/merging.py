@@ -21,6 +21,11 @@ def _merged(scans: list[Scan]) -> Scan:
     encodings = {str(one.metadata.get("PhaseEncodingDirection")) for one in series}
     if len(encodings) > 1 and not first.preprocessed:
         notes.append("The merged series are distorted in different phase-encoding directions")
+    if len({scan.grad_dev for scan in scans}) > 1:
+        used = f"only {first.grad_dev.name}" if first.grad_dev else "none"
+        notes.append(
+            f"The merged series have their own maps of gradient non-linearity; {used} was used"
+        )
     entities = {
         k: v for k, v in first.entities.items() if all(s.entities.get(k) == v for s in scans)
     }

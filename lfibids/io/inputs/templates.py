@@ -1,20 +1,57 @@
 """Templates' images, from TemplateFlow, which downloads them if need be."""
 
 import os
+from collections.abc import Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 from lfibids.errors import MissingInputError, UsageError
 from lfibids.io.formats.images import open_image
-from lfibids.io.inputs.scans import format_entities, parse_name
+from lfibids.io.inputs.anatomy import cohorts_with_transforms, find_transform
+from lfibids.io.inputs.scans import Scan, format_entities, parse_name
 from lfibids.settings import Space
 
 _DEFAULT_RESOLUTION = 2
+# TemplateFlow's templates that have one image for each age.
+_WITH_COHORTS = ("MNIInfant", "MNIPediatricAsym", "UNCInfant", "dhcpVol")
+
+
+class Target(NamedTuple):
+    """A template's grid, and one scan's way to it."""
+
+    name: str
+    resolution: int
+    image: Path
+    transform: Path
 
 
 def find_template(request: str) -> Space:
-    """The grid that `NAME[:cohort-N][:res-N]` asks for."""
+    """The grid that `NAME[:cohort-N][:res-N]` asks for. One that needs a cohort has none yet."""
     label, resolution = parse_space(request, "--output-spaces")
+    if label in _WITH_COHORTS:
+        return Space(label, resolution, None)
     return Space(label, resolution, _fetch(label, resolution, "T1w", {}))
+
+
+def spaces_of(scan: Scan, spaces: Sequence[Space]) -> list[Target]:
+    """Where one scan's maps go.
+
+    QSIPrep registers each infant to the cohort of their age alone. So of a template's cohorts, a
+    scan gets those that it has a transform to, and needs only one.
+    """
+    asked = {space.name for space in spaces}
+    targets = {}
+    for space in spaces:
+        template, _, cohort = space.name.partition("+")
+        own_cohorts = cohorts_with_transforms(scan, template)
+        is_served = bool(own_cohorts) and not asked.isdisjoint([template, *own_cohorts])
+        if cohort and is_served and space.name not in own_cohorts:
+            continue
+        for label in own_cohorts if space.template is None and own_cohorts else [space.name]:
+            transform = find_transform(scan, label)
+            image = space.template or _fetch(label, space.resolution, "T1w", {})
+            targets[label, space.resolution] = Target(label, space.resolution, image, transform)
+    return list(targets.values())
 
 
 def find_white_matter(label: str) -> Path:

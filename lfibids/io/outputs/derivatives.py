@@ -11,12 +11,13 @@ from typing import Any
 import numpy as np
 
 from lfibids.atomic import PARTIAL
+from lfibids.errors import LfibidsError
 from lfibids.io.formats.nifti_writer import NiftiWriter
-from lfibids.io.formats.text import sidecar_of, write_json
+from lfibids.io.formats.text import read_json, sidecar_of, write_json
 from lfibids.io.inputs.scans import Scan, format_entities, parse_name, without
+from lfibids.io.inputs.templates import Target
 from lfibids.io.outputs.sidecars import describe
 from lfibids.physics.model import Model
-from lfibids.settings import Space
 
 SUMMARY = "summary.json"
 _OUR_ENDINGS = (
@@ -79,7 +80,7 @@ class FitFiles:
         found = self.folder.glob(escape(self.path("bundle-").name) + f"*_{ending}")
         return sorted(parse_name(path.name)[0]["bundle"] for path in found)
 
-    def in_space(self, space: Space) -> "FitFiles":
+    def in_space(self, space: Target) -> "FitFiles":
         entities = without(parse_name(f"{self.source}_dwi")[0], "space", "res")
         entities |= {"space": space.name, "res": str(space.resolution)}
         return FitFiles(self.folder, format_entities(entities), self.model)
@@ -90,6 +91,28 @@ class FitFiles:
         entities = (parse_name(path.name)[0] for path in sorted(found))
         return ["_".join(own[key] for key in ("param", "desc") if key in own) for own in entities]
 
+    def resampled(self) -> list["FitFiles"]:
+        """The copies of this fit's maps in templates' spaces."""
+        entities = without(parse_name(f"{self.source}_dwi")[0], "space", "res")
+        marker = f"_model-{self.model}_"
+        names = (path.name for path in self.folder.glob(f"[!.]*{marker}*_dwimap.json"))
+        copies = []
+        for source in sorted({name.partition(marker)[0] for name in names} - {self.source}):
+            other = FitFiles(self.folder, source, self.model)
+            is_same_scan = without(parse_name(f"{source}_dwi")[0], "space", "res") == entities
+            # A fit of the scan's image in another space has a mask, and copies of its own.
+            if is_same_scan and not other.mask.exists() and not other._is_from_another(self):
+                copies.append(other)
+        return copies
+
+    def _is_from_another(self, fit: "FitFiles") -> bool:
+        """Whether these maps are known to come from other files than that fit's."""
+        try:
+            own, theirs = (read_json(sidecar_of(x.map("nfibers")))["Sources"] for x in (self, fit))
+        except (LfibidsError, KeyError):
+            return False
+        return bool(own[0] != theirs[0])
+
     def clear(self) -> None:
         """Remove an earlier fit, whose maps could order the fibers differently from the new one's,
         and whatever a killed run left half written."""
@@ -99,6 +122,10 @@ class FitFiles:
                 shutil.rmtree(path)
             elif path.name.endswith(_OUR_ENDINGS):
                 path.unlink()
+
+
+def report_path(output: Path, subject: str) -> Path:
+    return output / f"sub-{subject}.html"
 
 
 def write_maps(

@@ -15,7 +15,7 @@ from lfibids.physics.protocol import ECHO_TOLERANCE
 from lfibids.training.protocols import Signature
 
 # The ways of scanning and fitting that move the features, and so are adjusted for.
-_STRATA = ("protocol", "model revision", "prior", "format", "atlas")
+_STRATA = ("protocol", "model revision", "prior", "gradient correction", "format", "atlas")
 # A shell may lose this share of its volumes, or this many, to motion and stay the same shell.
 _LOST_SHARE, _LOST_VOLUMES = 0.15, 3
 
@@ -79,6 +79,7 @@ def _settings(model: str, summary: dict[str, Any]) -> dict[str, Any]:
         "model revision": parameters["Revision"] if model == "smwatson" else None,
         "prior": parameters["Prior"],
         "noise model": parameters["NoiseModel"],
+        "gradient correction": "done" if parameters.get("GradDev") else "none",
         "denoising": parameters["Denoise"],
         "preprocessing": {True: "done", False: "none", None: "unknown"}[summary["Preprocessed"]],
         "format": summary["FormatVersion"],

@@ -1,5 +1,6 @@
 """All subjects' profiles in one long table and one wide one, a fit at a time."""
 
+import logging
 from collections import Counter
 from collections.abc import Iterable, Mapping
 from pathlib import Path
@@ -12,7 +13,10 @@ from lfibids.io.formats.text import read_text
 from lfibids.io.inputs.scans import parse_name
 from lfibids.io.outputs.derivatives import FitFiles
 from lfibids.io.outputs.tables import FIT_COLUMNS, PROFILE_COLUMNS
+from lfibids.io.outputs.wide_nodes import fill_unreached_nodes, reached_nodes
 from lfibids.tracts.geometry import NODES
+
+logger = logging.getLogger(__name__)
 
 WIDE = "group_nodes.csv"
 CAUTION = (
@@ -24,7 +28,8 @@ _WIDE_KEYS = {
     "subjectID": f"The subject. {CAUTION}",
     "sessionID": "The session, with the scan's other entities if a session has several",
     "tractID": "The bundle",
-    "nodeID": PROFILE_COLUMNS["node"],
+    "nodeID": f"{PROFILE_COLUMNS['node']}. End nodes that are empty in everyone repeat each "
+    "profile's nearest value; group_tracts.tsv leaves them empty",
 }
 _MEAN = list(PROFILE_COLUMNS).index("mean")
 
@@ -50,6 +55,7 @@ def write_profiles(
     """Write both tables. Profiles that run against the first of their bundle are turned round, and
     the span of that first one is returned for each bundle."""
     spans: dict[str, np.ndarray] = {}
+    reached: dict[str, np.ndarray] = {}
     with (
         writing_table(output / "group_tracts.tsv", FIT_COLUMNS | PROFILE_COLUMNS) as long,
         writing_table(output / WIDE, _WIDE_KEYS | dict(described), ",") as wide,
@@ -66,6 +72,8 @@ def write_profiles(
                     )
                 )
                 means = _means(rows)
+                has_value = np.array([row[_MEAN] != "n/a" for row in rows[:NODES]])
+                reached[bundle] = reached.get(bundle, False) | reached_nodes(has_value)
                 named = line([keys["participant_id"], session, bundle], ",").rstrip("\n")
                 columns = zip(
                     range(NODES),
@@ -77,6 +85,14 @@ def write_profiles(
                         f"{named},{node},{','.join(cells)}\n" for node, *cells in columns
                     ).replace(",n/a", ",")
                 )
+    if unreached := [bundle for bundle, nodes in reached.items() if not nodes.all()]:
+        fill_unreached_nodes(output / WIDE, reached)
+        logger.info(
+            "Nobody has a value at some end nodes of %s. In %s they repeat the nearest one, as "
+            "AFQ-Insight needs",
+            ", ".join(unreached),
+            WIDE,
+        )
     return spans
 
 

@@ -5,13 +5,27 @@ from dataclasses import replace
 import nibabel as nib
 import numpy as np
 import pytest
+from scipy.spatial.transform import Rotation
 
 from lfibids import MultiFiberModel
+from lfibids.errors import DataError
+from lfibids.io.formats.images import open_image
+from lfibids.io.inputs.grad_dev import read_grad_dev
 from lfibids.physics.phantom import make_phantom
 from lfibids.physics.simulation import add_noise
 from lfibids.physics.sphere import axial_angle, unit
 from lfibids.training.protocols import DEMO
-from tests.datasets import QUICK, STEM, files_of, gtab_of, read_map, read_sidecar, run, run_loose
+from tests.datasets import (
+    QUICK,
+    STEM,
+    copied,
+    files_of,
+    gtab_of,
+    read_map,
+    read_sidecar,
+    run,
+    run_loose,
+)
 
 # Up to 10% in b, with a shear that turns directions by some 2°. Its transpose is clearly another.
 DEVIATION = np.array([[0.05, 0.04, -0.01], [-0.02, 0.03, 0.02], [0.01, -0.03, -0.02]])
@@ -67,10 +81,51 @@ def test_hcps_file_is_applied_in_fsls_frame(phantom, tmp_path):
     assert read_sidecar(out)["Model"]["Parameters"]["GradDev"].endswith("grad_dev.nii.gz")
 
 
+def as_tortoise_writes_it(path, affine, shape):
+    """I + L in the voxel axes, transposed, and then row by row."""
+    axes = affine[:3, :3] / np.linalg.norm(affine[:3, :3], axis=0)
+    in_voxel_axes = axes.T @ (np.eye(3) + DEVIATION) @ axes
+    values = np.tile(np.float32(in_voxel_axes.T.ravel()), (*shape, 1))
+    values[0] = 0  # beyond the scanner's field
+    nib.save(nib.Nifti1Image(values, affine), path)
+    return path
+
+
+@pytest.mark.parametrize("signs", [(-1, -1, 1), (-1, 1, 1), (1, 1, 1)])
+def test_qsipreps_file_is_read_in_plain_voxel_axes(tmp_path, signs):
+    affine, mask = np.diag([*2.0 * np.array(signs), 1]), np.ones((3, 2, 2), bool)
+    path = as_tortoise_writes_it(tmp_path / "sub-1_space-ACPC_graddev.nii.gz", affine, mask.shape)
+    grid = open_image(path).grid
+    found = read_grad_dev(path, grid, DEMO, mask)
+    np.testing.assert_allclose(found[4:], np.broadcast_to(DEVIATION, (8, 3, 3)), atol=1e-6)
+    assert not found[:4].any()
+
+    nib.save(nib.Nifti1Image(np.full((*mask.shape, 9), 0.01, "f4"), affine), path)
+    with pytest.raises(DataError, match="lack the identity"):
+        read_grad_dev(path, grid, DEMO, mask)
+
+
+def test_qsipreps_file_beside_a_scan_is_used_unless_that_is_declined(phantom, tmp_path):
+    bids, maps = copied(phantom, tmp_path), []
+    for path in bids.glob("sub-01/dwi/*"):
+        path.rename(path.with_name(path.name.replace("_desc", "_space-ACPC_desc")))
+    (dwi,) = bids.glob("sub-01/dwi/*_dwi.nii.gz")
+    affine, shape = nib.load(dwi).affine, nib.load(dwi).shape[:3]
+    as_tortoise_writes_it(dwi.with_name("sub-01_space-ACPC_graddev.nii.gz"), affine, shape)
+    for deviation, options in ((DEVIATION, ()), (0 * DEVIATION, ("--no-grad-dev",))):
+        nib.save(nib.Nifti1Image(scanned(deviation)[0], affine), dwi)
+        assert run(bids, out := tmp_path / f"out{len(maps)}", *QUICK, *options) == 0
+        folder = out / "sub-01" / "dwi"
+        names = {"dir": "dir", "nfibers": "nfibers", "da_mean": "da_desc-mean"}
+        found = {key: next(folder.glob(f"*param-{x}_dwimap.nii.gz")) for key, x in names.items()}
+        maps.append({key: nib.load(path).get_fdata() for key, path in found.items()})
+    assert (shifts(*maps) < [0.04, 0.3]).all()
+
+
 @pytest.mark.parametrize(
     ("values", "cause"),
     [
-        (np.eye(3).ravel(), "include the identity"),
+        (Rotation.from_euler("x", 12, degrees=True).as_matrix().ravel(), "about 12°"),
         (np.zeros(6), "nine"),
         (np.full(9, 4), "per cent"),
     ],

@@ -78,8 +78,9 @@ def test_what_is_ambiguous_is_refused(tmp_path, text, cause):
         read_table(tmp_path / "table")
 
 
-def test_shells_made_by_short_vectors_need_the_users_word(tmp_path):
-    nominal, short = 3000.0 * DEMO.weighted, BVECS * np.sqrt(BVALS / 3000)[:, None]
+@pytest.mark.parametrize("written", [1000, 2000, 3000])
+def test_shells_made_by_the_vectors_lengths_need_the_users_word(tmp_path, written):
+    nominal, short = float(written) * DEMO.weighted, BVECS * np.sqrt(BVALS / written)[:, None]
     with pytest.raises(DataError, match="--bvalue-scaling"):
         read(tmp_path, nominal, short)
     np.testing.assert_allclose(read(tmp_path, nominal, short, scaling="yes").bvals, BVALS)

@@ -187,6 +187,36 @@ def test_mrtrixs_images_are_read_as_mrconvert_reads_them(phantom, tmp_path, name
         list(open_image(mif).read())
 
 
+@pytest.mark.parametrize(
+    "respell",
+    [
+        lambda text: text.replace("Float32LE", "float32le"),
+        lambda text: text.replace("\n", " # a note: 1, 2\n"),
+        lambda text: (
+            text.replace("\n", "\r\n").replace("dim", "\n# note\n  DIM ").replace("END", " END ")
+        ),
+    ],
+)
+def test_a_header_is_read_however_mrtrix_would_read_it(tmp_path, respell):
+    lines = ["mrtrix image", "dim: 2,3,4", "vox: 2,2,2", "layout: +0,+1,+2", "datatype: Float32LE"]
+    lines += [
+        "transform: 1,0,0,5",
+        "transform: 0,1,0,0",
+        "transform: 0,0,1,0",
+        "file: . 512",
+        "END",
+        "",
+    ]
+    values = np.arange(24, dtype="<f4")
+    (path := tmp_path / "a.mif").write_bytes(
+        respell("\n".join(lines)).encode().ljust(512, b"\0") + values.tobytes()
+    )
+    np.testing.assert_array_equal(next(open_image(path).read()).ravel("F"), values)
+    np.testing.assert_array_equal(open_image(path).grid.affine[0], [2, 0, 0, 5])
+    if shutil.which("mrinfo"):
+        subprocess.run(["mrinfo", "-quiet", "-size", path], check=True)
+
+
 @needs_mrtrix
 def test_a_mask_of_bits_has_no_table(phantom, tmp_path):
     subprocess.run(

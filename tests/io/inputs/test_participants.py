@@ -106,3 +106,9 @@ def test_a_broken_sidecar_is_named_and_the_table_still_read(tmp_path, caplog):
     path.with_suffix(".json").write_text("{,}")
     assert read_study_tables(path, tmp_path, []).values("age") == {"1": "30"}
     assert "people.json is not valid JSON" in caplog.text
+
+
+def test_one_stray_byte_leaves_the_other_accents_alone(tmp_path):
+    text = "participant_id,site\n1,Zürich\n2,Genève\n".encode() + "3,Besançon\n".encode("cp1252")
+    (path := tmp_path / "people.csv").write_bytes(text)
+    assert list(read_participants(path).values("site").values()) == ["Zürich", "Genève", "Besançon"]

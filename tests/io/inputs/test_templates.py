@@ -7,6 +7,9 @@ import pytest
 from nibabel.affines import apply_affine, from_matvec
 from scipy.ndimage import map_coordinates
 
+from lfibids.errors import MissingInputError
+from lfibids.io.inputs.scans import Scan, Series
+from lfibids.io.inputs.templates import find_template, spaces_of
 from tests.datasets import QUICK, copied, run
 
 NAME = "MNI152NLin2009cAsym"
@@ -32,7 +35,7 @@ def write_warp(path):
             [21, 21, 21, -40, -40, -40, 4, 4, 4, *np.eye(3).ravel()],
         ),
     ]
-    path.parent.mkdir(parents=True)
+    path.parent.mkdir(parents=True, exist_ok=True)
     with h5py.File(path, "w") as file:
         for number, (kind, parameters, fixed) in enumerate(transforms):
             group = file.create_group(f"TransformGroup/{number}")
@@ -80,6 +83,46 @@ def test_maps_follow_the_warp_and_nan_does_not_spread(bids, tmp_path):
     assert np.isfinite(ours[known > 0.51]).all()
     assert np.isnan(ours[known < 0.49]).all()
     assert set(np.unique(load(f"{NAME}_res-2", "nfibers").get_fdata())) <= {0, 1, 2, 3}
+
+    (report := tmp_path / "out" / "sub-01.html").write_text("of the earlier fit")
+    assert run(bids, tmp_path / "out", *QUICK) == 0
+    assert not list((tmp_path / "out").rglob(f"*{NAME}*"))
+    assert not report.exists()
+
+
+@pytest.mark.parametrize(
+    ("requests", "expected"),
+    [
+        (["MNIInfant"], ["MNIInfant+2"]),
+        (["MNIInfant:cohort-1", "MNIInfant:cohort-2"], ["MNIInfant+2"]),
+        (["MNIInfant", "MNIInfant+2"], ["MNIInfant+2"]),
+        (["MNIInfant:cohort-1"], None),
+        (["MNIInfant", "UNCInfant"], None),
+    ],
+)
+def test_an_infant_needs_only_the_cohort_of_their_age(tmp_path, monkeypatch, requests, expected):
+    for cohort in (1, 2):
+        path = (
+            tmp_path
+            / f"tpl-MNIInfant/cohort-{cohort}/tpl-MNIInfant_cohort-{cohort}_res-2_T1w.nii.gz"
+        )
+        path.parent.mkdir(parents=True)
+        nib.save(nib.Nifti1Image(np.ones((3, 3, 3), "f4"), np.eye(4)), path)
+    monkeypatch.setenv("LFIBIDS_TEMPLATEFLOW", str(tmp_path))
+    for session, cohort in (("a", 1), ("b", 2)):
+        name = f"sub-1_ses-{session}_from-ACPC_to-MNIInfant+{cohort}_mode-image_xfm.h5"
+        write_warp(tmp_path / "sub-1" / f"ses-{session}" / "anat" / name)
+    scan = Scan(
+        {"sub": "1", "ses": "b", "space": "ACPC"}, (Series(*[tmp_path] * 3),), root=tmp_path
+    )
+    spaces = list(map(find_template, requests))
+    if expected is None:
+        with pytest.raises(MissingInputError, match="Preprocess it with QSIPrep"):
+            spaces_of(scan, spaces)
+    else:
+        targets = spaces_of(scan, spaces)
+        assert [target.name for target in targets] == expected
+        assert targets[0].image.parent.name == "cohort-2"
 
 
 @pytest.mark.parametrize(
