@@ -1,4 +1,4 @@
-"""One study of each kind through the commands, and a large cohort's cost: for docs/groups.md."""
+"""One study of each kind through the commands, and a large cohort's cost: for the docs."""
 
 import shutil
 from collections import Counter
@@ -11,25 +11,29 @@ from benchmarks.groups import PAGE
 from benchmarks.pages import publish
 from benchmarks.simulators import brain, data
 from benchmarks.speed import measure, tool
-from lfibids.io.formats.bids_tables import read_tsv
+from lfibids.io.formats.bids_tables import read_tsv, write_tsv
 from lfibids.resources import available_cpus
 
 GROUPS = {
-    "control": "people=12",
+    "control": "people=20",
     "same": "people=8",
     "thin": "people=8 thinner=0.5",
-    "lesion": f"people=10 {conditions.LESIONS['ArcuateL']}",
+    "lesion": f"people=15 {conditions.LESIONS['ArcuateL']}",
     "everywhere": f"people=8 {conditions.DIFFUSE}",
 }
+CASES = {"patient": f"people=2 {conditions.PATIENTS['ArcuateL']}"}
+VISITS = {"treated": f"people=15 {conditions.PLACES['ArcuateL']} radius=16 awf=-0.04"}
 _COHORT, _BUNDLES = 1000, 80
 
 
-def _fitted(work: Path) -> Path:
+def _fitted(work: Path, *, twice: bool = False) -> Path:
     """The centrum of each simulated brain, fitted as the walk-through says."""
-    case = work / "groups" / "commands"
+    case = work / "groups" / ("visits" if twice else "commands")
     if not (case / "groups.json").exists():
-        groups = [x for name, words in GROUPS.items() for x in ("--group", name, *words.split())]
-        brain.main(["study", str(case), "--part", "centrum", "--seed", "2", *groups])
+        named = VISITS if twice else GROUPS | CASES
+        groups = [x for name, words in named.items() for x in ("--group", name, *words.split())]
+        sessions = ("--sessions", "2" if twice else "1")
+        brain.main(["study", str(case), "--part", "centrum", "--seed", "2", *sessions, *groups])
     if not (case / "out" / "group.html").exists():
         options = ("--atlas", brain.ATLAS / "bundles", "--bootstrap", 0, "--samples", 100)
         options += ("--no-report", "--nprocs", available_cpus())
@@ -71,6 +75,44 @@ def _describe(rows: list[dict[str, str]], truths: dict[str, str]) -> str:
     return f"{text} ({', '.join(f'{n} {verdict}' for verdict, n in sorted(verdicts.items()))})"
 
 
+def designs(work: Path) -> None:
+    """The manual's commands. The columns `stage`, `family` and `arm` are made up for them."""
+    once, twice = _fitted(work), _fitted(work, twice=True)
+    for case in (once, twice):
+        people = read_tsv(case / "bids" / "participants.tsv")
+        for number, person in enumerate(people):
+            is_staged = person["group"] in ("control", "same", "lesion")
+            person["stage"] = person["group"] if is_staged else "n/a"
+            person |= {"family": str(number // 2), "arm": "ab"[number % 2]}
+        write_tsv(case / "people.tsv", dict.fromkeys(people[0], ""), people)
+    rows = []
+    for case, question in (
+        (twice, "--within 2 1 --contrast arm a b"),
+        (twice, "--within 2 1"),
+        (once, "--contrast group lesion control --interaction age"),
+        (once, "--contrast stage"),
+        (once, "--contrast group lesion control --blocks family"),
+        (once, "--contrast group patient control --single-cases --covariates age"),
+    ):
+        options = (*question.split(), "--participants", case / "people.tsv")
+        measure(tool("lfibids"), case / "bids", case / "out", "group", *options)
+        table = "group_cases.tsv" if "single" in question else "group_changes.tsv"
+        rows.append([f"`{question}`", _findings_in(case / "out" / table)])
+    publish("designs.md", "commands", ["options", "findings"], rows)
+
+
+def _findings_in(table: Path) -> str:
+    firsts: dict[tuple[str, str], dict[str, str]] = {}
+    for row in read_tsv(table):
+        if row["finding"] != "n/a":
+            firsts.setdefault((row.get("participant_id", row["contrast"]), row["finding"]), row)
+    told = [
+        f"{whose}: {row['kind']} in {row['bundle']}, {row['parameter']} (p = {float(row['p']):.2g})"
+        for (whose, _), row in firsts.items()
+    ]
+    return "; ".join(told) or "none"
+
+
 def cohort_size(work: Path) -> None:
     """The fitted people and their bundles, linked many times over."""
     case = _fitted(work)
@@ -102,4 +144,4 @@ def _link_fit(source: Path, folder: Path) -> None:
 
 if __name__ == "__main__":
     if data.scan("hcp1065"):
-        run_parts(__doc__, commands, cohort_size)
+        run_parts(__doc__, commands, designs, cohort_size)
