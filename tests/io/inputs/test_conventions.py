@@ -25,6 +25,7 @@ from lfibids.training.protocols import DEMO
 from lfibids.workflows.checks import prepare_scans
 from tests.datasets import MASK, QUICK, copied, files_of, make_phantom, read_sidecar, run, run_loose
 from tests.io.inputs.test_datasets import QSIPREP, RAW, as_qsiprep, dataset, put_series
+from tests.io.inputs.test_templates import write_infant_templates
 
 DERIVED = RAW | {"DatasetType": "derivative", "GeneratedBy": [{"Name": "mrtrix3_connectome"}]}
 needs_mrtrix = pytest.mark.skipif(not shutil.which("mrconvert"), reason="MRtrix is not installed")
@@ -305,13 +306,7 @@ def test_a_trx_file_is_never_opened_for_writing(tmp_path, monkeypatch):
 @pytest.mark.parametrize("variable", ["TEMPLATEFLOW_HOME", "LFIBIDS_TEMPLATEFLOW"])
 @pytest.mark.parametrize("request_", ["MNIInfant:cohort-1:res-2", "MNIInfant+1"])
 def test_the_infant_template(tmp_path, monkeypatch, variable, request_):
-    for cohort in (1, 2):
-        path = (
-            tmp_path
-            / f"tpl-MNIInfant/cohort-{cohort}/tpl-MNIInfant_cohort-{cohort}_res-2_T1w.nii.gz"
-        )
-        path.parent.mkdir(parents=True)
-        nib.save(nib.Nifti1Image(np.ones((3, 3, 3), "f4"), np.eye(4)), path)
+    write_infant_templates(tmp_path)
     monkeypatch.setenv(variable, str(tmp_path))
     monkeypatch.setenv("TEMPLATEFLOW_AUTOUPDATE", "0")
     space = find_template(request_)

@@ -45,6 +45,13 @@ def write_warp(path):
                 group["TransformFixedParameters"] = np.array(fixed, float)
 
 
+def write_infant_templates(home):
+    for cohort in (1, 2):
+        (folder := home / f"tpl-MNIInfant/cohort-{cohort}").mkdir(parents=True)
+        image = nib.Nifti1Image(np.ones((3, 3, 3), "f4"), np.eye(4))
+        nib.save(image, folder / f"tpl-MNIInfant_cohort-{cohort}_res-2_T1w.nii.gz")
+
+
 @pytest.fixture
 def bids(phantom, tmp_path, monkeypatch):
     folder = tmp_path / "templateflow" / f"tpl-{NAME}"
@@ -101,13 +108,7 @@ def test_maps_follow_the_warp_and_nan_does_not_spread(bids, tmp_path):
     ],
 )
 def test_an_infant_needs_only_the_cohort_of_their_age(tmp_path, monkeypatch, requests, expected):
-    for cohort in (1, 2):
-        path = (
-            tmp_path
-            / f"tpl-MNIInfant/cohort-{cohort}/tpl-MNIInfant_cohort-{cohort}_res-2_T1w.nii.gz"
-        )
-        path.parent.mkdir(parents=True)
-        nib.save(nib.Nifti1Image(np.ones((3, 3, 3), "f4"), np.eye(4)), path)
+    write_infant_templates(tmp_path)
     monkeypatch.setenv("LFIBIDS_TEMPLATEFLOW", str(tmp_path))
     for session, cohort in (("a", 1), ("b", 2)):
         name = f"sub-1_ses-{session}_from-ACPC_to-MNIInfant+{cohort}_mode-image_xfm.h5"
