@@ -19,7 +19,7 @@ GROUPS = {
     "same": "people=8",
     "thin": "people=8 thinner=0.5",
     "lesion": f"people=15 {conditions.LESIONS['ArcuateL']}",
-    "everywhere": f"people=8 {conditions.DIFFUSE}",
+    "everywhere": f"people=15 {conditions.DIFFUSE}",
 }
 CASES = {"patient": f"people=2 {conditions.PATIENTS['ArcuateL']}"}
 VISITS = {"treated": f"people=15 {conditions.PLACES['ArcuateL']} radius=16 awf=-0.04"}

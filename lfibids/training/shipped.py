@@ -16,14 +16,13 @@ from lfibids.training.protocols import DEMO, Signature, any_protocol, vary
 from lfibids.training.store import network_name, starter_path
 from lfibids.training.train import Schedule, train, untrained
 
-# By model, revision and kind, the phases of training. A model with no demo networks uses its
-# starter as it is. The default model's MDN is still improving when the first phase ends.
+# By model, revision and kind. A model with no demo networks uses its starter as it is.
 _SCHEDULES = {
-    ("smdelta", 1, "starter"): [Schedule(3000, 2500, 3e-3)],
-    ("smdelta", 1, "demo"): [Schedule(1200, 3200, 1.5e-3)],
-    ("smwatson", 1, "starter"): [Schedule(3000, 4500, 3e-3)],
-    ("smwatson", 1, "demo"): [Schedule(600, 1600, 1e-3)],
-    ("smwatson", 2, "starter"): [Schedule(12_000, 16_000, 3e-3), Schedule(0, 6000, 8e-4)],
+    ("smdelta", 1, "starter"): Schedule(3000, 2500, 3e-3),
+    ("smdelta", 1, "demo"): Schedule(1200, 3200, 1.5e-3),
+    ("smwatson", 1, "starter"): Schedule(3000, 4500, 3e-3),
+    ("smwatson", 1, "demo"): Schedule(600, 1600, 1e-3),
+    ("smwatson", 2, "starter"): Schedule(12_000, 16_000, 3e-3),
 }
 _DEMO_EFFORT = 3.0  # about what those schedules are, in units of a first-use training
 
@@ -40,25 +39,23 @@ def main() -> None:
     options = parser.parse_args()
     logging.basicConfig(level=logging.INFO, format="%(message)s")
     model = get_model(options.model, revision=options.revision)
-    if not (phases := _SCHEDULES.get((model.name, model.revision, options.kind))):
+    if not (schedule := _SCHEDULES.get((model.name, model.revision, options.kind))):
         parser.error(f"revision {model.revision} of {model.name} ships no {options.kind} networks")
     is_starter = options.kind == "starter"
-    networks = untrained(model) if is_starter else load_networks(starter_path(model)).networks
+    start = untrained(model) if is_starter else load_networks(starter_path(model)).networks
     protocols = any_protocol if is_starter else lambda rng: vary(rng, DEMO)
     signature, effort = (None, 0.0) if is_starter else (Signature.of(DEMO), _DEMO_EFFORT)
     name = network_name(model, signature, effort) if signature else starter_path(model).name
     path = options.folder / name
-    steps = sum(phase.odf_steps + phase.mdn_steps for phase in phases)
-    with progress("Training", steps, "steps") as advance:
-        for phase in phases:
-            networks = train(
-                networks,
-                protocols,
-                phase,
-                threads=options.threads,
-                advance=advance,
-                checkpoints=path.with_suffix(".checkpoints"),
-            )
+    with progress("Training", schedule.odf_steps + schedule.mdn_steps, "steps") as advance:
+        networks = train(
+            start,
+            protocols,
+            schedule,
+            threads=options.threads,
+            advance=advance,
+            checkpoints=path.with_suffix(".checkpoints"),
+        )
     save_networks(path, networks, signature, effort)
     logging.info("Wrote %s", path)
 
