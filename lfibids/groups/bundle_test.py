@@ -9,7 +9,7 @@ from lfibids.groups import evidence
 from lfibids.groups.anatomy import leak_covariance
 from lfibids.groups.changes import ANATOMY_SCALES
 from lfibids.groups.design import Design
-from lfibids.groups.explanation import Explanation, explain, explain_by_anatomy
+from lfibids.groups.explanation import NONE, Explanation, explain, explain_by_anatomy
 from lfibids.groups.findings import Stretch
 from lfibids.groups.profiles import Profiles
 from lfibids.groups.resampling import ALPHA, Family, Null, Statistics
@@ -116,7 +116,13 @@ class BundleTest:
         inside = (span.first <= self._spans[:, 0]) & (self._spans[:, 1] <= span.last)
         core = Span(*self._spans[np.where(inside, self._rivals.own, -np.inf).argmax()])
         explanation = explain(self._whiten(np.array([core])), self._design, self._people(core))
-        return self._stretch(span, p, self.tissue, explanation)
+        stretch = self._stretch(span, p, self.tissue, explanation)
+        if p >= ALPHA or core == span:
+            return stretch
+        # At a shallow crossing, an echo's core can pass for the bundle's own change. Its flanks,
+        # where the fibers part, cannot.
+        whole = explain(self._whiten(np.array([span])), self._design, self._people(span))
+        return stretch._replace(is_explained=whole.candidates[0].parameter != NONE)
 
     def detectable(self, change: str, width: int, family: Family) -> np.ndarray:
         """In each window of this many blocks, the amount of a change that would usually be

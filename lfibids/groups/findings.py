@@ -32,6 +32,7 @@ class Stretch(NamedTuple):
     candidates: list[Candidate]
     change: str  # the likeliest that has a name, in the tissue or in the anatomy
     values: np.ndarray  # (person,) their amount of that change, adjusted; NaN if they lack it
+    is_explained: bool = True  # whether a single change fits all of it, and not just its core
 
     @property
     def nodes(self) -> slice:
@@ -62,7 +63,7 @@ def focal_findings(
     for i, stretch in enumerate(stretches):
         clearer = np.flatnonzero(~is_echo[:i])
         only_across = near[i, clearer].any() and not parallel[i, clearer].any()
-        is_echo[i] = only_across and stretch.candidates[0].parameter in (NONE, "share")
+        is_echo[i] = only_across and (_is_unexplained(stretch) or stretch.change == "share")
     kept = np.flatnonzero(~is_echo)
     findings = _joined(FOCAL, [stretches[i] for i in kept], parallel[np.ix_(kept, kept)])
     return findings, [stretches[i] for i in np.flatnonzero(is_echo)]
@@ -84,7 +85,11 @@ def _clarity(stretch: Stretch) -> float:
     best = stretch.candidates[0]
     if best.parameter == "share" and best.effect > 0:
         return 0
-    return stretch.strength * (_UNEXPLAINED if best.parameter == NONE else 1)
+    return stretch.strength * (_UNEXPLAINED if _is_unexplained(stretch) else 1)
+
+
+def _is_unexplained(stretch: Stretch) -> bool:
+    return stretch.candidates[0].parameter == NONE or not stretch.is_explained
 
 
 def _joined(kind: str, stretches: list[Stretch], linked: np.ndarray) -> list[Finding]:

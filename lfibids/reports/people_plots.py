@@ -23,7 +23,7 @@ def draw_people(plot: Axes, values: np.ndarray, study: Study, label: str) -> Non
     elif terms:
         _draw_columns(plot, values, terms)
     else:
-        everyone = ("session {} less {}".format(*study.sessions),)
+        everyone = ("{} - {}".format(*study.sessions),)
         _draw_columns(plot, values, [Term("", everyone, np.ones(len(values)))])
     if study.design.single_case:
         controls = values[study.design.contrast == 0]
