@@ -65,14 +65,33 @@ def test_the_error_rate_holds_within_people():
     assert np.mean([bool(x) for x in found]) <= 0.1
 
 
-@pytest.mark.parametrize(("atrophy", "expected"), [(0, ("focal", "A")), (0.6, ("anatomy", "all"))])
-def test_within_people_partial_volume_is_allowed_for_only_as_far_as_it_shows(atrophy, expected):
+def test_within_people_partial_volume_is_allowed_for_only_as_far_as_it_shows():
     """At an edge, partial volume looks nearly like a change of awf."""
     edge = RESPONSES | {"anatomy_csf": 0.1 * RESPONSES["awf"] + 0.2 * RESPONSES["anatomy_csf"]}
-    rng = np.random.default_rng(0)
-    cohorts = {x: cohort(rng, EVERYONE, WHOLE, None, edge, anatomy_csf=atrophy) for x in "ABCDEF"}
-    cohorts["A"].features[:, STRETCH] += 0.05 * RESPONSES["awf"]
-    assert kinds(paired(cohorts)) == [expected]
+
+    def with_atrophy(amount):
+        rng = np.random.default_rng(0)
+        cohorts = {
+            x: cohort(rng, EVERYONE, WHOLE, None, edge, anatomy_csf=amount) for x in "ABCDEF"
+        }
+        cohorts["A"].features[:, STRETCH] += 0.05 * RESPONSES["awf"]
+        return paired(cohorts)
+
+    stable, shrinking = with_atrophy(0), with_atrophy(0.2)
+    assert kinds(stable) == [("focal", "A")]
+    assert ("anatomy", "all") in kinds(shrinking)
+    assert stable.detectable["focal"]["awf"] < 0.8 * shrinking.detectable["focal"]["awf"]
+
+
+def test_the_variation_between_people_is_not_expected_within_them():
+    tissue = {name: x for name, x in RESPONSES.items() if "anatomy" not in name}
+    cohorts = {"A": cohort(np.random.default_rng(0), EVERYONE, responses=tissue)}
+    design = make_one_sample_design(15, [], {})
+    within, between = (
+        compare(cohorts, design._replace(paired=x), replicates=600).detectable["focal"]["awf"]
+        for x in (True, False)
+    )
+    assert within < 0.9 * between
 
 
 def test_only_those_whose_sessions_were_made_alike_show_the_change():

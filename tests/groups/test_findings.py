@@ -3,8 +3,11 @@
 import numpy as np
 import pytest
 
+from lfibids.groups.design import make_design
 from lfibids.groups.explanation import Candidate
 from lfibids.groups.findings import Stretch, focal_findings
+from lfibids.groups.levels import separate_levels
+from lfibids.groups.profiles import adjust, effect_of
 from tests.groups.simulated import (
     PATIENT,
     RESPONSES,
@@ -80,8 +83,20 @@ def test_partial_volume_everywhere_is_one_finding_of_anatomy():
 
 
 def test_what_partial_volume_does_beyond_its_response_is_not_diffuse():
-    cohorts = brain(np.random.default_rng(0), anatomy_csf=0.2, depar=-0.04)
-    assert kinds(study(cohorts)) == [("anatomy", "all")]
+    """People's anatomy varies so much that its difference is the less significant of the two."""
+    rng = np.random.default_rng(0)
+    cohorts, own_csf = brain(rng, anatomy_csf=0.4, depar=-0.04), rng.normal(0, 0.3, (30, 1, 1))
+    for own in cohorts.values():
+        own.features[:] += own_csf * RESPONSES["anatomy_csf"]
+    assert not claims(study(cohorts))
+
+
+def test_a_large_lesion_does_not_move_peoples_levels():
+    cohorts, design = brain(np.random.default_rng(0)), make_design(PATIENT, [], {})
+    add(cohorts["C"], WHOLE, -2 * RESPONSES["da"])
+    levels = separate_levels({name: adjust(x, design) for name, x in cohorts.items()}, design)
+    # The plain mean over the eight bundles would move by 0.25, shared with what crosses them.
+    assert abs(effect_of(levels.overall.residuals, design)[0, 0]) < 0.02
 
 
 def test_a_stretch_reaches_into_a_lesions_fainter_flanks():
@@ -129,3 +144,13 @@ def test_of_two_crossing_stretches_as_clear_as_each_other_the_one_with_a_name_is
     findings, echoes = focal_findings(both, {"A": line(), "B": line(axis=1)})
     assert [x.bundle for x in (*findings[0].stretches, *echoes)] == ["A", "B"]
     assert len(findings) == 1
+
+
+def test_a_change_that_fits_only_the_core_of_a_stretch_across_a_lesion_is_its_echo():
+    awf, values = [Candidate("awf", 0.9, -0.1)], np.zeros(30)
+    echo = Stretch("B", 40, 59, 0.001, 8.0, awf, "awf", values, is_explained=False)
+    cause = Stretch("A", 40, 59, 0.001, 7.0, awf, "awf", values)
+    curves = {"A": line(0), "B": line(1)}
+    (finding,), echoes = focal_findings([echo, cause], curves)
+    assert [x.bundle for x in (*finding.stretches, *echoes)] == ["A", "B"]
+    assert len(focal_findings([echo._replace(is_explained=True), cause], curves)[0]) == 2

@@ -15,7 +15,7 @@ from lfibids.io.formats.images import open_image
 from lfibids.io.formats.text import read_json
 from lfibids.io.inputs.encodings import stated_echo
 from lfibids.io.inputs.frames import shown_frame
-from lfibids.io.inputs.grad_dev import find_graddev
+from lfibids.io.inputs.grad_dev import with_own_graddev
 from lfibids.io.inputs.scans import Entities, Scan, Series, parse_name, without
 
 logger = logging.getLogger(__name__)
@@ -51,7 +51,7 @@ class BidsDataset:
                 scan = Scan(
                     named, (series,), mask, self.root, self.kind != "raw", denoised=denoised
                 )
-                scans.append(replace(scan, grad_dev=find_graddev(image)))
+                scans.append(with_own_graddev(scan))
         return scans
 
     def _images(self, subject: str, filters: dict[str, Any]) -> list[Path]:

@@ -6,6 +6,7 @@ the matrix first (`CreateGradientNonlinearityBMatrix.cxx`), and again when it re
 (`DiffusionModel.h`).
 """
 
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -15,14 +16,25 @@ from lfibids.inference.scan.nonlinearity import check_linear, deviations, includ
 from lfibids.io.formats.gradients import frame_to_scanner
 from lfibids.io.formats.images import Grid, Image, open_image, read_masked
 from lfibids.io.formats.text import beside, blaming
-from lfibids.io.inputs.scans import format_entities, parse_name, without
+from lfibids.io.inputs.scans import Scan, format_entities, parse_name, without
 from lfibids.physics.protocol import Protocol
 
 _QSIPREP_SUFFIX = "graddev"
 
 
-def find_graddev(dwi: Path) -> Path | None:
-    """QSIPrep's image beside a scan. It has the scan's entities, with or without its `desc`."""
+def with_own_graddev(scan: Scan) -> Scan:
+    """The scan of one series, with QSIPrep's image if that lies beside it and can be used."""
+    (series,) = scan.series
+    if scan.grad_dev or not (path := _find_graddev(series.dwi)):
+        return scan
+    if series.bshape not in (None, 1):
+        note = f"{path.name} was not applied, for that is possible only with linear encoding"
+        return replace(scan, notes=(*scan.notes, note))
+    return replace(scan, grad_dev=path)
+
+
+def _find_graddev(dwi: Path) -> Path | None:
+    """It has the scan's entities, with or without its `desc`."""
     entities = parse_name(dwi.name)[0]
     for own in (entities, without(entities, "desc")) if "space" in entities else ():
         stem = dwi.with_name(f"{format_entities(own)}_{_QSIPREP_SUFFIX}")

@@ -12,7 +12,7 @@ from lfibids.io.formats.text import beside
 from lfibids.io.inputs.bids import dataset_kind, description_of
 from lfibids.io.inputs.encodings import with_companions
 from lfibids.io.inputs.frames import shown_frame
-from lfibids.io.inputs.grad_dev import find_graddev
+from lfibids.io.inputs.grad_dev import with_own_graddev
 from lfibids.io.inputs.scans import Entities, Scan, Series, parse_name, without
 
 logger = logging.getLogger(__name__)
@@ -108,9 +108,9 @@ def loose_scan(
         given = replace(given, frame=shown_frame(replace(given, frame=guess)))
         logger.info("Reading the vectors in the %s frame (see --bvec-frame)", given.frame)
     entities = {"sub": subject or entities.get("sub", "01")} | without(entities, "sub", "desc")
-    grad_dev = grad_dev or find_graddev(dwi)
     notes = (_GRAD_DEV,) if not grad_dev and (dwi.parent / "grad_dev.nii.gz").exists() else ()
-    return Scan(entities, (with_companions(given),), mask, notes=notes, grad_dev=grad_dev)
+    scan = Scan(entities, (with_companions(given),), mask, notes=notes, grad_dev=grad_dev)
+    return with_own_graddev(scan)
 
 
 def _entities(name: str) -> Entities:
