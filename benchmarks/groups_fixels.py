@@ -17,18 +17,19 @@ from benchmarks.studies import claims, deal, is_blameless, run_study, truth_alon
 
 CENTRUM = Brains("onharmony_prisma", seed=1, part="centrum")
 LESION = conditions.LESIONS["ArcuateL"]
-PEOPLE, STUDIES = 30, 20
+PEOPLE, STUDIES = {"none": 30, LESION: 20}, 20
 
 
 def fixels(work: Path) -> None:
     folder, names = work / "groups" / "fixels", {"none": "control", LESION: "patient"}
-    pools = people.pools(work / "people" / "centrum", dict.fromkeys(names, PEOPLE), CENTRUM)
+    pools = people.pools(work / "people" / "centrum", PEOPLE, CENTRUM)
     protocol = people.scanner_and_stages(CENTRUM.protocol)[1].protocol
     analysis = fixel_analysis.Analysis(folder, *CENTRUM.template_grid())
-    for number in range(PEOPLE):
-        if analysis.has(f"patient{number}"):
+    for number in range(PEOPLE["none"]):
+        wanted = [condition for condition, size in PEOPLE.items() if number < size]
+        if analysis.has(f"{names[wanted[-1]]}{number}"):
             continue
-        for condition, scan in CENTRUM.scans(number, list(names)).items():
+        for condition, scan in CENTRUM.scans(number, wanted).items():
             case = Case.write(folder / "scan", protocol, scan.signal, scan.mask, scan.affine)
             analysis.add(f"{names[condition]}{number}", case, CENTRUM.warp(number))
     template = kept(folder / "template.npz", analysis.prepare)
@@ -36,7 +37,7 @@ def fixels(work: Path) -> None:
     fixel_truth = brain.kinds(people.atlas(), people.words_of(LESION), points, axes)
 
     truth, design = truth_along(CENTRUM, LESION), two_groups((15, 15))
-    labels = [[f"{name}{n}" for n in range(PEOPLE)] for name in ("patient", "control")]
+    labels = [[f"{names[x]}{n}" for n in range(PEOPLE[x])] for x in (LESION, "none")]
     outcomes = []  # (study, method, found and wrong)
     for seed in range(STUDIES):
         study = deal(np.random.default_rng(seed), pools[LESION], pools["none"], (15, 15))
