@@ -17,6 +17,10 @@ For any stationary noise, the share is about 0 and the ratio about 1. The share 
 of denoising. The ratio gives the gain, by which the residuals must be raised to match the noise;
 `_denoising_gain` says which patterns it uses, and how it is bounded.
 
+Resampling by nearest neighbour repeats some voxels and skips others. That leaves the same seams in
+the noise as in the signal, which the test would take for a denoiser's. So patches with repeated
+voxels give no evidence. A denoiser that came after the resampling has left none.
+
 The first two axes of the arrays here are (patch, voxel), with the voxels of `sample_patches`.
 """
 
@@ -26,7 +30,7 @@ import numpy as np
 
 from lfibids.inference.core.batches import Arrays
 from lfibids.inference.core.harmonics import HarmonicFit
-from lfibids.inference.scan.patches import sample_patches
+from lfibids.inference.scan.patches import PATCH_VOXELS, patch_radii, sample_patches
 from lfibids.inference.scan.residuals import ScanHalves, quiet_patterns
 from lfibids.physics.protocol import Protocol
 
@@ -42,6 +46,9 @@ _FULL_EVIDENCE_SHARE = 0.12
 _EXPLAINED_SHARE_PERCENTILE = 25
 # Neighbouring patches overlap, so fewer than this are hardly one measurement.
 _FEWEST_PATCHES = 20
+# A voxel repeats the next if they are equal in this share of the volumes. One series of four may
+# have been resampled, and whole numbers are equal by chance in a few percent.
+_REPEATED_VOLUME_SHARE = 0.25
 
 # More spatial patterns than a denoiser keeps in a patch, and far fewer than the patch has voxels.
 _MOST_SPATIAL_PATTERNS = 36
@@ -79,8 +86,9 @@ def find_hidden_noise(
 
     `signal` holds the voxels of `mask`, and `screened` their `reference` and which are `usable`.
     """
+    radii = patch_radii(mask.shape, PATCH_VOXELS)
     patches = sample_patches(mask, screened["usable"], screened["reference"])
-    if len(patches) < _FEWEST_PATCHES:
+    if radii is None or len(patches) < _FEWEST_PATCHES:
         return HiddenNoise(evidence=0.0, gain=_LEAST_DENOISING_GAIN)
     weighted_signal = signal[patches][..., protocol.weighted]  # (patch, voxel, volume)
     reference = screened["reference"][patches]
@@ -92,10 +100,23 @@ def find_hidden_noise(
         weighted_signal @ halves.from_even.patterns,
         weighted_signal @ halves.from_odd.patterns,
     )
-    return HiddenNoise(
-        evidence=_denoising_evidence(amplitudes, reference, halves.noise_component_count),
-        gain=_denoising_gain(fit, weighted_signal, reference),
-    )
+    testable = ~_has_repeated_voxel(weighted_signal, 2 * radii + 1)
+    evidence = 0.0
+    if testable.sum() >= _FEWEST_PATCHES:
+        noise_components = halves.noise_component_count
+        evidence = _denoising_evidence(amplitudes[testable], reference[testable], noise_components)
+    return HiddenNoise(evidence, gain=_denoising_gain(fit, weighted_signal, reference))
+
+
+def _has_repeated_voxel(signal: np.ndarray, sides: np.ndarray) -> np.ndarray:
+    """Whether each patch of a (patch, voxel, volume) `signal` has a voxel that repeats the next."""
+    boxes = signal.reshape(len(signal), *sides, -1)
+    has_repeat = np.zeros(len(signal), bool)
+    for axis in (1, 2, 3):
+        # Zeros are not counted, since clipping a weak signal makes many.
+        is_equal = (np.diff(boxes, axis=axis) == 0) & (np.delete(boxes, 0, axis) != 0)
+        has_repeat |= (is_equal.mean(4) >= _REPEATED_VOLUME_SHARE).any((1, 2, 3))
+    return has_repeat
 
 
 def _denoising_evidence(

@@ -1,7 +1,7 @@
 import nibabel as nib
 import numpy as np
 import pytest
-from scipy.ndimage import binary_erosion, gaussian_filter, shift
+from scipy.ndimage import binary_erosion, gaussian_filter, rotate, shift
 from scipy.special import softmax
 
 from benchmarks.simulators import scans
@@ -70,6 +70,16 @@ def test_noise_that_a_denoiser_hid_is_restored(interpolated):
     before, after = (np.median(noise.voxels["sigma"]) for noise in found)
     assert after / found[1].gain < 0.4 * before
     assert 0.6 * before < after < 1.2 * before
+
+
+def test_resampling_by_nearest_neighbour_does_not_pass_for_denoising():
+    rng, shape = np.random.default_rng(0), (20, 20, 14)
+    clean = tissue(ONE_B0)[1][:1]
+    raw = clean + gaussian_filter(rng.normal(0, 60, (*shape, len(ONE_B0))), (0.6, 0.6, 0, 0))
+    image = rotate(rotate(raw, 30, (0, 2), False, order=0), 30, (0, 1), False, order=0)
+    image, mask = np.float32(image[4:-4, 4:-4, 3:-3]), np.ones((12, 12, 8), bool)
+    basis = scan_basis(MODEL, ONE_B0)
+    assert estimate_noise(basis, ONE_B0, image[mask], mask, noise_model="gaussian").gain == 1
 
 
 def test_drift_at_b0_and_a_corrupted_volume_do_not_pass_for_noise():
