@@ -7,6 +7,7 @@ Each `describe_` function returns a list of warnings, which is empty if there is
 import numpy as np
 
 from lfibids.inference.scan.gains import Gains, GainStep
+from lfibids.inference.scan.mixed_shells import WrongBvalues
 from lfibids.phrases import listed
 from lfibids.physics.protocol import Protocol
 
@@ -54,6 +55,18 @@ def describe_saturation(voxel_count: int) -> list[str]:
     return [
         f"The signal is saturated in {voxel_count:,} voxels, which are flagged. It is too low "
         "there at b=0, and so is free water. Convert the scan again with a wider range"
+    ]
+
+
+def describe_bvalues(wrong: WrongBvalues | None) -> list[str]:
+    """Warn of b-values that do not belong to the volumes."""
+    if not wrong:
+        return []
+    if wrong.is_certain:
+        return [f"THE B-VALUES ARE WRONG, and so is every map. {wrong.evidence}"]
+    return [
+        f"THE B-VALUES ARE PROBABLY WRONG. {wrong.evidence}. Check the .bval file. Only if it is "
+        "right, and runs with different gains were joined, can the maps be used"
     ]
 
 

@@ -3,7 +3,7 @@
 In order, it
 
 1. leaves out blank volumes;
-2. flags saturated voxels (`saturation.py`);
+2. flags saturated voxels (`saturation.py`), and stops at wrong b-values (`mixed_shells.py`);
 3. divides by the scanner's gain (`gains.py`);
 4. finds blank and outlying slices (`outliers.py`), and leaves out volumes that are bad in most;
 5. replaces the other bad slices (`replacement.py`).
@@ -24,6 +24,7 @@ from lfibids.inference.core.flags import POOR_FIT, SATURATED
 from lfibids.inference.scan import damage_notes
 from lfibids.inference.scan.gains import find_gains
 from lfibids.inference.scan.missing_values import is_missing
+from lfibids.inference.scan.mixed_shells import find_wrong_bvalues
 from lfibids.inference.scan.outliers import Slice, examine_slices
 from lfibids.inference.scan.prediction import Predictor
 from lfibids.inference.scan.replacement import replace_bad_slices
@@ -97,7 +98,8 @@ def repair_scan(
     Raises
     ------
     DataError
-        If too few sound volumes are left, or if a volume with no finite value may not be left out.
+        If too few sound volumes are left, if a volume with no finite value may not be left out, or
+        if the b-values are wrong and the scan is to be corrected.
     """
     volume_count = len(protocol)
     volume_numbers = np.arange(volume_count) if numbers is None else np.fromiter(numbers, int)
@@ -113,6 +115,12 @@ def repair_scan(
     damage = np.where(is_saturated, SATURATED, 0).astype(np.uint8)
 
     unsaturated_sample = _sample_voxels(signal, has_signal & ~is_saturated)[:, is_present]
+    wrong_bvalues = find_wrong_bvalues(present_protocol, unsaturated_sample, present_numbers)
+    if wrong_bvalues and wrong_bvalues.is_certain and correct:
+        raise DataError(
+            f"the b-values do not belong to these volumes. {wrong_bvalues.evidence}. Check the "
+            ".bval file, or convert the scan again. --no-repair fits it as it is"
+        )
     present_gains = find_gains(present_protocol, unsaturated_sample)
     gains = np.ones(volume_count)
     gains[is_present] = present_gains.factors
@@ -131,6 +139,7 @@ def repair_scan(
     bad_slices = _list_bad_slices(slices, present_is_lost, present_numbers)
 
     notes = [
+        *damage_notes.describe_bvalues(wrong_bvalues),
         *damage_notes.describe_gains(present_gains, present_protocol, present_numbers, correct),
         *damage_notes.describe_volumes(volume_numbers[is_blank], "blank", correct),
         *damage_notes.describe_volumes(
