@@ -116,7 +116,7 @@ def real_heads(work: Path) -> None:
         case, out = Case(*files, folder / "mask.nii.gz"), work / "bundles" / stem
         measure(*case.command(out, *QUICK[:4], "--atlas", ATLAS))
         ((_, summary),) = read_summaries(out, "01")
-        shares = np.array([fit[1:] for fit in summary["Bundles"]])
+        shares = np.array([fit[1:3] for fit in summary["Bundles"]])
         used = shares[np.isfinite(shares[:, 1])]
         values = [np.median(used[:, 0]), *np.percentile(used[:, 1], [50, 10])]
         rows.append([f"`{name}`" + f", {stem}" * (stem != "dwi"), len(used), *figures(values, 2)])

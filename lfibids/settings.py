@@ -183,11 +183,14 @@ class Atlas:
         The bundles' streamline files.
     space : str
         TemplateFlow's name of the template that the streamlines are in.
+    other_files : tuple of Path
+        Those of the bundles that were not chosen. They too help to place the atlas.
     """
 
     name: str
     files: tuple[Path, ...]
     space: str
+    other_files: tuple[Path, ...] = ()
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from lfibids import __version__
-from lfibids.cli import app, converters, fit, phantom, train
+from lfibids.cli import app, converters, fetch, fit, phantom, train
 from lfibids.inference.core.arrays import ARRAYS, SUMMARIES, WITH_FANS
 
 ROOT = Path(__file__).parents[1]
@@ -117,10 +117,10 @@ def usage() -> str:
         "Every option may be spelled with underscores, as in `--participant_label`.",
     ]
     seen: set[str] = set()
-    for parser in (module.build_parser() for module in (app, fit, train, phantom)):
+    for parser in (module.build_parser() for module in (app, fit, train, fetch, phantom)):
         positional = [str(a.metavar) for a in actions(parser) if not a.option_strings]
         lines += ["", f"## {parser.prog}", "", str(parser.description), ""]
-        lines += [f"    {parser.prog} {' '.join(positional)} [options]"]
+        lines += [f"    {' '.join([parser.prog, *positional])} [options]"]
         rows = [option_row(action) for group in parser._action_groups for action in actions(group)]
         shared = [
             row.split("`")[1].split()[0].rstrip(",") for row in rows if row in seen and "`-" in row

@@ -5,38 +5,45 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+from nibabel.affines import apply_affine
 
 from lfibids.atomic import atomically
 from lfibids.errors import DataError
 from lfibids.inference.core.batches import Arrays, workers
 from lfibids.interfaces.derivatives import Fit, Output
 from lfibids.interfaces.findings import FindingInputs
-from lfibids.io.formats.images import open_image
+from lfibids.interfaces.registration import transform_to
+from lfibids.io.formats.gradients import frame_to_scanner
 from lfibids.io.formats.nifti_writer import NiftiWriter
 from lfibids.io.formats.streamlines import write_trx
-from lfibids.io.formats.transforms import warp_points, write_warp
-from lfibids.io.inputs.anatomy import given_transform
+from lfibids.io.formats.transforms import warp_points
 from lfibids.io.inputs.bundles import find_bundles, read_bundles
-from lfibids.io.inputs.templates import find_white_matter
 from lfibids.io.outputs.bundle_features import FEATURES_FILE, Geometry, write_features
 from lfibids.io.outputs.bundle_tables import (
     FOLLOWED_IMAGE,
     BundleFit,
+    BundlePlacement,
     write_bundle_fits,
+    write_placement,
     write_profile,
 )
+from lfibids.quality.placement import judge_placement
 from lfibids.quality.verdict import bundle_concerns
 from lfibids.settings import Atlas
+from lfibids.tracts.agreement import Course, FiberField
 from lfibids.tracts.features import FeatureMaker
-from lfibids.tracts.geometry import align, most_central
+from lfibids.tracts.geometry import most_central
 from lfibids.tracts.points import LEAST_INSIDE, BundlePoints, locate
 from lfibids.tracts.profiles import point_values, profile, streamline_samples, voxels_visited
-from lfibids.tracts.registration import Volume, register, white_matter_image
+from lfibids.tracts.sides import align_by_side
 
 logger = logging.getLogger(__name__)
 
-# A registration is kept on every second voxel of the template, which is ample for so smooth a warp.
-_WARP_STRIDE = 2
+
+class _Bundles(NamedTuple):
+    geometries: dict[str, Geometry]
+    skipped: list[str]  # the names of those that could not be read
+    placement: BundlePlacement
 
 
 class ProfileTracts(Output):
@@ -46,8 +53,13 @@ class ProfileTracts(Output):
 
     def write(self, fit: Fit) -> list[Path]:
         atlas = self.inputs.settings.outputs.atlas
-        geometries, skipped = self._bundles_in_scan(fit)
-        writer = _BundleWriter(fit, in_detail=not atlas)
+        field = FiberField(fit.maps, fit.mask, fit.grid.affine)
+        geometries, skipped, placement = (
+            self._atlas_bundles(fit, field, atlas) if atlas else self._own_bundles(fit, field)
+        )
+        for warning in placement.warnings:
+            logger.warning("%s", warning)
+        writer = _BundleWriter(fit, field, placement, in_detail=not atlas)
         with workers(fit.threads) as pool:
             bundles = list(pool.map(writer.write, geometries.keys(), geometries.values()))
 
@@ -61,53 +73,54 @@ class ProfileTracts(Output):
         rows = [bundle.row for bundle in bundles] + [BundleFit(name) for name in skipped]
         if rows:
             written += [write_bundle_fits(fit.files, rows), writer.write_followed()]
+            written.append(write_placement(fit.files, placement))
             logger.info("Profiled %d bundles", sum(bool(bundle.paths) for bundle in bundles))
         for concern in bundle_concerns(rows):
             logger.warning("%s", concern)
         return written
 
-    def _bundles_in_scan(self, fit: Fit) -> tuple[dict[str, Geometry], list[str]]:
-        """Each bundle's streamlines on common nodes, and the names of those that were skipped."""
+    def _own_bundles(self, fit: Fit, field: FiberField) -> _Bundles:
+        """Read the subject's own bundles, and check them against the fibers."""
         outputs = self.inputs.settings.outputs
-        atlas = outputs.atlas
-        files = atlas.files if atlas else find_bundles(outputs.tracts, self.inputs.scan)
-        selection = read_bundles(files, outputs.max_streamlines, outputs.bundles)
-        curves = {name: align(bundle.lines) for name, bundle in selection.bundles.items()}
-        if atlas:
-            geometries = self._from_template(fit, atlas, curves)
-        else:
-            geometries = {name: Geometry(lines, lines, "") for name, lines in curves.items()}
-        return geometries, list(selection.skipped)
+        files = find_bundles(outputs.tracts, self.inputs.scan)
+        found = read_bundles(files, outputs.max_streamlines, outputs.bundles)
+        midline = apply_affine(fit.grid.affine, np.argwhere(fit.mask).mean(0))[0]
+        curves = align_by_side(found.streamlines, midline)
+        geometries = {name: Geometry(lines, lines, "") for name, lines in curves.items()}
+        return _Bundles(geometries, list(found.skipped), self._placement(fit, field, curves))
 
-    def _from_template(self, fit: Fit, atlas: Atlas, curves: Arrays) -> dict[str, Geometry]:
-        """Warp an atlas's (streamline, node, 3) curves into the scan.
+    def _atlas_bundles(self, fit: Fit, field: FiberField, atlas: Atlas) -> _Bundles:
+        """Warp an atlas's bundles into the scan, and move them onto its fibers.
 
-        Their nodes were set in the template, so they correspond in everyone.
+        Their nodes are set in the template, so they correspond in everyone.
         """
-        transform = given_transform(self.inputs.scan, atlas.space) or _register(fit, atlas.space)
+        outputs = self.inputs.settings.outputs
+        found = read_bundles(atlas.files, outputs.max_streamlines, outputs.bundles)
+        chosen = whole = align_by_side(found.streamlines, midline=0)
+        if outputs.bundles:
+            # The whole atlas is placed, so that no profile depends on which others were chosen.
+            files = sorted([*atlas.files, *atlas.other_files])
+            everything = read_bundles(files, outputs.max_streamlines)
+            whole = align_by_side(everything.streamlines, midline=0)
+
         # All bundles are warped at once, so that the transform is read only once.
-        all_curves = np.concatenate(list(curves.values()))
+        transform = transform_to(fit, self.inputs.scan, atlas.space)
+        in_template = [*whole.values(), *(chosen.values() if outputs.bundles else ())]
+        all_curves = np.concatenate(in_template)
         warped = warp_points(transform, all_curves.reshape(-1, 3)).reshape(all_curves.shape)
-        bundle_ends = np.cumsum([len(lines) for lines in curves.values()])
-        warped_bundles = np.split(warped, bundle_ends[:-1])
-        return {
-            name: Geometry(in_scan, curves[name], atlas.space)
-            for name, in_scan in zip(curves, warped_bundles, strict=True)
+        in_scan = np.split(warped, np.cumsum([len(lines) for lines in in_template])[:-1])
+
+        placement = self._placement(fit, field, dict(zip(whole, in_scan, strict=False)))
+        geometries = {
+            name: Geometry(apply_affine(placement.move, lines), chosen[name], atlas.space)
+            for name, lines in zip(chosen, in_scan[-len(chosen) :], strict=True)
         }
+        return _Bundles(geometries, list(found.skipped), placement)
 
-
-def _register(fit: Fit, space: str) -> Path:
-    """Register the fit's white matter to a template's, and keep the transform among its files."""
-    logger.info("The dataset has no transform to %s, so the scan is registered to it", space)
-    image = open_image(find_white_matter(space))
-    probability = np.nan_to_num(next(image.read())).astype(float)
-    template = Volume(probability, image.grid.affine)
-    scan = Volume(white_matter_image(fit.maps, fit.mask), fit.grid.affine)
-    # (x, y, z, 3) where each voxel of the template lies in the scan.
-    targets = register(scan, fit.mask, template)
-    coarse_targets = targets[::_WARP_STRIDE, ::_WARP_STRIDE, ::_WARP_STRIDE]
-    coarse_affine = template.affine @ np.diag([_WARP_STRIDE, _WARP_STRIDE, _WARP_STRIDE, 1])
-    return write_warp(fit.files.transform(space), coarse_targets, coarse_affine)
+    def _placement(self, fit: Fit, field: FiberField, curves: Arrays) -> BundlePlacement:
+        table_to_scanner = frame_to_scanner(fit.grid.affine, self.inputs.scan.series[0].frame)
+        is_atlas = bool(self.inputs.settings.outputs.atlas)
+        return judge_placement(field, curves, fit.grid, table_to_scanner, is_atlas=is_atlas)
 
 
 class _WrittenBundle(NamedTuple):
@@ -121,8 +134,12 @@ class _BundleWriter:
     `in_detail` adds the streamlines with each point's values, and the profile's figure.
     """
 
-    def __init__(self, fit: Fit, *, in_detail: bool) -> None:
+    def __init__(
+        self, fit: Fit, field: FiberField, placement: BundlePlacement, *, in_detail: bool
+    ) -> None:
         self._fit = fit
+        self._field = field
+        self._placement = placement
         self._maps = fit.maps
         self._make_features = FeatureMaker(fit.stages, fit.voxels, fit.mask, fit.grid.affine)
         # For each bundle, (voxel,) its points in each voxel, and those that a fiber follows.
@@ -161,7 +178,15 @@ class _BundleWriter:
                 partial.write_bytes(self._figure.png(samples, profiles))
             paths += [trx_path, figure_path]
         self._count_points(points)
-        return _WrittenBundle(BundleFit(bundle, share_inside, points.followed.mean()), paths)
+
+        inside = Course(geometry.curves[points.inside], points.tangent)
+        moved = np.nan
+        if self._placement.moved is not None:
+            unmoved = apply_affine(np.linalg.inv(self._placement.move), inside.points)
+            moved = np.linalg.norm(inside.points - unmoved, axis=1).mean()
+        agreement = self._field.agreement(inside)
+        row = BundleFit(bundle, share_inside, points.followed.mean(), agreement, moved)
+        return _WrittenBundle(row, paths)
 
     def write_followed(self) -> Path:
         """Write an image of the share of all bundles' points in each voxel that a fiber follows."""

@@ -9,6 +9,7 @@ from nibabel.affines import apply_affine
 from nipype.interfaces.base import traits
 
 from lfibids.interfaces.derivatives import Fit, Output, OutputInputs
+from lfibids.interfaces.registration import transform_to
 from lfibids.io.formats.images import open_image
 from lfibids.io.formats.nifti_writer import NiftiWriter
 from lfibids.io.formats.streamlines import write_tck
@@ -77,17 +78,18 @@ class ResampleToTemplates(Output):
     def write(self, fit: Fit) -> list[Path]:
         written = []
         for space in spaces_of(self.inputs.scan, self.inputs.settings.outputs.spaces):
-            written += _write_in_space(fit, space)
+            transform = transform_to(fit, self.inputs.scan, space.name)
+            written += _write_in_space(fit, space, transform)
         return written
 
 
-def _write_in_space(fit: Fit, space: Target) -> list[Path]:
+def _write_in_space(fit: Fit, space: Target, transform: Path) -> list[Path]:
     """Interpolate the maps where the transform takes each of the template's voxels."""
     grid = open_image(space.image).grid
     # One (template voxel, 3) array is reused, since it is large: first in the template's mm, then
     # in the scan's mm, and last in the scan's voxel indices.
     points = apply_affine(grid.affine, np.indices(grid.shape).reshape(3, -1).T)
-    points = warp_points(space.transform, points)
+    points = warp_points(transform, points)
     points = apply_affine(np.linalg.inv(fit.grid.affine), points)
     in_mask = trilinear_weights(fit.mask, points)[1]
     scalar_maps = {name: values for name, values in fit.maps.items() if values.ndim == 1}
@@ -95,7 +97,7 @@ def _write_in_space(fit: Fit, space: Target) -> list[Path]:
 
     provenance = fit.provenance | {
         "Resolution": f"TemplateFlow's res-{space.resolution:02}",
-        "Transform": space.transform.name,
+        "Transform": transform.name,
     }
     files = fit.files.in_space(space)
     files.clear()

@@ -74,7 +74,9 @@ def concerns(summary: dict[str, Any]) -> list[str]:
 
     `summary` is as `read_summaries` gives it.
     """
+    placement = summary["Placement"]
     return [
+        *(placement.warnings if placement else []),
         *summary["Warnings"],
         *_region_concerns(summary),
         *_data_concerns(summary),

@@ -3,7 +3,7 @@
 An affine transform by mutual information is followed by SyN with local cross-correlation (Avants et
 al., Medical Image Analysis 12, 2008). A diffusion scan often lacks the base of the brain. Both
 steps therefore use only what the scan covers, or they would squeeze the whole template into it.
-The settings were chosen on two of the real scans in docs/bundles.md.
+The settings were chosen on two of the real scans in docs/validation/bundles.md.
 """
 
 from typing import NamedTuple
@@ -98,6 +98,17 @@ def register(scan: Volume, mask: np.ndarray, template: Volume) -> np.ndarray:
     shape = template.values.shape
     template_points = apply_affine(template.affine, np.indices(shape).reshape(3, -1).T)
     return np.reshape(warp.transform_points(template_points), (*shape, 3))
+
+
+def match(scan: Volume, mask: np.ndarray, template: Volume, targets: np.ndarray) -> float:
+    """Return the two images' correlation within the scan's mask, at `register`'s `targets`."""
+    indices = np.moveaxis(apply_affine(np.linalg.inv(scan.affine), targets), -1, 0)
+    is_covered = ndimage.map_coordinates(mask, indices, order=0)
+    if not is_covered.any():
+        return 0.0
+    registered = ndimage.map_coordinates(scan.values, indices[:, is_covered], order=1)
+    with np.errstate(invalid="ignore", divide="ignore"):
+        return float(np.corrcoef(registered, template.values[is_covered])[0, 1])
 
 
 def _coverage_of_template(

@@ -7,11 +7,8 @@ import numpy as np
 from lfibids.errors import DataError, LfibidsError, MissingInputError
 from lfibids.inference.scan.voxel_rows import row_volume
 from lfibids.io.formats.images import open_image, read_mask
-from lfibids.io.formats.transforms import count_parameters
-from lfibids.io.inputs.anatomy import given_transform
 from lfibids.io.inputs.bundles import FoundBundles, find_bundles, read_bundles
 from lfibids.io.inputs.scans import Scan
-from lfibids.io.inputs.templates import find_white_matter
 from lfibids.settings import Outputs
 from lfibids.tracts.geometry import align
 from lfibids.tracts.points import LEAST_INSIDE, rows_at
@@ -23,14 +20,11 @@ _STREAMLINES_CHECKED = 20
 
 
 def check_bundles(scans: list[Scan], outputs: Outputs) -> None:
-    """Check the source of one subject's bundles, which is `--atlas` or `--tracts`.
+    """Check one subject's bundles from `--tracts`.
 
-    With `--tracts`, the subject is refused only if none of their scans has a usable bundle. Lesser
+    The subject is refused only if none of their scans has a usable bundle. Lesser
     faults are logged as warnings.
     """
-    if outputs.atlas:
-        for scan in scans:
-            _check_atlas_can_be_placed(scan, outputs.atlas.space)
     if not outputs.tracts:
         return
     errors = []
@@ -41,15 +35,6 @@ def check_bundles(scans: list[Scan], outputs: Outputs) -> None:
         raise errors[0]
     for error in errors:
         logger.warning("A scan gets its maps and no profiles: %s", error)
-
-
-def _check_atlas_can_be_placed(scan: Scan, space: str) -> None:
-    """Raise unless there is a usable transform to `space`, or a template to register to."""
-    # Both calls are made only for the errors that they raise.
-    if transform := given_transform(scan, space):
-        count_parameters(transform)
-    else:
-        find_white_matter(space)
 
 
 def _check_tracts(scan: Scan, outputs: Outputs) -> LfibidsError | None:
@@ -89,6 +74,6 @@ def _describe_bundles_outside(scan: Scan, selected: FoundBundles) -> list[str]:
             messages.append(
                 f"{source}: {1 - share_inside:.0%} of the bundle lies outside the diffusion image "
                 "or its mask. Give streamlines in this subject's diffusion space, in scanner "
-                "millimetres"
+                "millimetres and not mirrored, as LPS coordinates are"
             )
     return messages

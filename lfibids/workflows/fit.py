@@ -1,6 +1,6 @@
 """The graph that fits one scan.
 
-    noise_wf → fibers_wf → microstructure_wf → write → summarise, track, profile, resample
+    noise_wf → fibers_wf → microstructure_wf → write → summarise, track, profile → resample
 
 `ObtainNetworks` takes the protocol from `noise_wf`, and gives its networks to all that follows.
 Within each graph, the stages run in the order of `inference/order.py`.
@@ -82,8 +82,11 @@ def init_fit_wf(scan: Scan, output_dir: Path, settings: Settings, *, name: str =
     after_maps = [summarise, *_optional_outputs(destination, settings)]
     outputnode = end_node("outputnode", "out_files")
     workflow.connect(write, "out_files", outputnode, "out_files")
+    named = {node.name: node for node in after_maps}
     for target in after_maps:
-        workflow.connect(write, "out_files", target, "maps")
+        # Resampling waits for the bundles, so that a scan is registered to a template only once.
+        source = named.get("profile", write) if target.name == "resample" else write
+        workflow.connect(source, "out_files", target, "maps")
     for target in (write, *after_maps, outputnode):
         workflow.connect(noise_wf, "outputnode.record", target, "record")
         workflow.connect(merge, "out", target, "voxels")

@@ -9,11 +9,12 @@ is in bytes.
 
 import numpy as np
 
+from lfibids.errors import MissingInputError
 from lfibids.io.formats.images import Grid, open_image
 from lfibids.io.formats.transforms import count_parameters
 from lfibids.io.inputs.anatomy import given_transform
 from lfibids.io.inputs.scans import Scan
-from lfibids.io.inputs.templates import spaces_of
+from lfibids.io.inputs.templates import find_white_matter, spaces_of
 from lfibids.settings import Outputs, Settings
 
 # Allowances that do not depend on the scan: for the process with its libraries, and for the batch
@@ -71,14 +72,26 @@ def estimate_memory(
 
 def _warping_memory(scan: Scan, outputs: Outputs) -> int:
     """Return the bytes that the largest use of a template takes, from the files' headers."""
-    sizes = []
+    sizes = [_transform_memory(scan, outputs.atlas.space)] if outputs.atlas else []
     for space in spaces_of(scan, outputs.spaces):
         template_voxels = int(np.prod(open_image(space.image).grid.shape))
-        transform_bytes = _BYTES_PER_TRANSFORM_PARAMETER * count_parameters(space.transform)
+        transform_bytes = _transform_memory(scan, space.name)
         sizes.append(transform_bytes + _BYTES_PER_TEMPLATE_VOXEL * template_voxels)
-    if outputs.atlas:
-        if transform := given_transform(scan, outputs.atlas.space):
-            sizes.append(_BYTES_PER_TRANSFORM_PARAMETER * count_parameters(transform))
-        else:
-            sizes.append(_REGISTRATION_BYTES)
     return max(sizes, default=0)
+
+
+def _transform_memory(scan: Scan, template: str) -> int:
+    """Return the bytes of the dataset's transform to a template, or else of registering to it.
+
+    This raises if the transform cannot be read, or the template has no image to register to.
+    """
+    if transform := given_transform(scan, template):
+        return _BYTES_PER_TRANSFORM_PARAMETER * count_parameters(transform)
+    try:
+        find_white_matter(template)
+    except MissingInputError as error:
+        raise MissingInputError(
+            f"{scan.series[0].dwi} has no transform to {template} in its subject's anat folder. "
+            f"Preprocess it with QSIPrep for that template, or let lfibids register it: {error}"
+        ) from error
+    return _REGISTRATION_BYTES

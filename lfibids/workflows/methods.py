@@ -9,9 +9,10 @@ from typing import Any
 
 from lfibids.inference.fibers.bootstrap import REPLICATE_CHECKPOINTS
 from lfibids.inference.stages import replicates_of
-from lfibids.io.inputs.atlas import HCP842
+from lfibids.io.inputs.hcp842 import HCP842
 from lfibids.io.inputs.scans import Scan
 from lfibids.physics.models import get_model
+from lfibids.quality.placement import FEWEST_PLACING_BUNDLES
 from lfibids.settings import Noise, Outputs, Settings
 from lfibids.version import __version__
 
@@ -126,7 +127,9 @@ def describe_outputs(outputs: Outputs) -> str:
         text += (
             f"The bundles of the atlas {atlas.name}{source} were taken from {atlas.space} into "
             "each scan with the dataset's own transform or, where it had none, by registering "
-            "white matter with DIPY's affine and SyN methods (Garyfallidis et al., 2014). "
+            "white matter with DIPY's affine and SyN methods (Garyfallidis et al., 2014). Where at "
+            f"least {FEWEST_PLACING_BUNDLES} bundles lay in the scan, the atlas was then moved "
+            "rigidly to where its streamlines best followed the fibers. "
         )
     if outputs.tracts or outputs.atlas:
         text += (
@@ -137,6 +140,8 @@ def describe_outputs(outputs: Outputs) -> str:
         # A template is named once, though it may be asked for at several resolutions.
         names = " and ".join(dict.fromkeys(space.name for space in outputs.spaces))
         text += (
-            f"Voxel-level maps were resampled to {names}, from TemplateFlow (Ciric et al., 2022). "
+            f"Voxel-level maps were resampled to {names}, from TemplateFlow (Ciric et al., 2022), "
+            "with the dataset's own transform or, where it had none, by registering white matter "
+            "with DIPY's affine and SyN methods (Garyfallidis et al., 2014). "
         )
     return text

@@ -1,15 +1,8 @@
 """Bundles from a template's space into a scan."""
 
-import functools
-import hashlib
-import http.server
-import shutil
-import threading
-import zipfile
-
+import nibabel as nib
 import numpy as np
 import pytest
-from dipy.data import fetcher
 from nibabel.affines import apply_affine, from_matvec
 from scipy import ndimage
 from scipy.spatial.transform import Rotation
@@ -17,13 +10,13 @@ from scipy.spatial.transform import Rotation
 from benchmarks.simulators import brain
 from lfibids import LfibidsError
 from lfibids.io.formats.bids_tables import read_tsv
-from lfibids.io.formats.images import Grid
-from lfibids.io.formats.streamlines import write_tck, write_trk
+from lfibids.io.formats.streamlines import write_tck
+from lfibids.io.formats.text import read_json
 from lfibids.io.formats.transforms import warp_points, write_warp
 from lfibids.io.inputs.atlas import open_atlas
 from lfibids.io.outputs.bundle_features import read_geometry
 from lfibids.physics.phantom import BUNDLES
-from lfibids.tracts.registration import Volume, register
+from lfibids.tracts.registration import Volume, match, register
 from tests.datasets import QUICK, copied, run, run_loose
 from tests.io.inputs import test_templates as templates
 from tests.tracts.test_tracts import bundle_of, lines_of, profile_of
@@ -88,49 +81,6 @@ def test_patterns_choose_bundles_by_either_spelling(qsiprep, tmp_path):
         open_atlas(str(tmp_path / "atlas"), None, ["fast*", "AF_L"])
 
 
-def test_hcp842_is_downloaded_once_by_dipys_fetcher(phantom, tmp_path, monkeypatch):
-    """A server on this machine stands in for the archive."""
-    (served := tmp_path / "served").mkdir()
-    write_trk(
-        tmp_path / "one.trk", Grid((9, 9, 9), np.eye(4)), lines_of(bundle_of(phantom, "fast"))
-    )
-    with zipfile.ZipFile(served / "archive", "w") as archive:
-        for name in (
-            "bundles/AF_L",
-            "bundles/IFOF_R",
-            "bundles/IF0F_R",
-            "whole_brain/whole_brain_MNI",
-        ):
-            archive.write(tmp_path / "one.trk", f"Atlas_80_Bundles/{name}.trk")
-    handler = functools.partial(http.server.SimpleHTTPRequestHandler, directory=served)
-    with http.server.HTTPServer(("127.0.0.1", 0), handler) as server:
-        threading.Thread(target=server.serve_forever, daemon=True).start()
-        fetch = fetcher._make_fetcher(
-            "stand_in",
-            tmp_path / "dipy" / "bundle_atlas_hcp842",
-            f"http://127.0.0.1:{server.server_port}/",
-            ["archive"],
-            ["Atlas_80_Bundles.zip"],
-            md5_list=[hashlib.md5((served / "archive").read_bytes()).hexdigest()],
-            unzip=True,
-        )
-        monkeypatch.setenv("no_proxy", "127.0.0.1")
-        monkeypatch.setattr(fetcher, "dipy_home", tmp_path / "dipy")
-        monkeypatch.setattr(fetcher, "fetch_bundle_atlas_hcp842", fetch)
-        atlas = open_atlas("hcp842", None, [])
-        server.shutdown()
-    assert ([path.stem for path in atlas.files], atlas.space) == (["AF_L", "IFOF_R"], NAME)
-
-    def no_network():
-        raise OSError
-
-    monkeypatch.setattr(fetcher, "fetch_bundle_atlas_hcp842", no_network)
-    assert open_atlas("hcp842", None, []) == atlas
-    shutil.rmtree(tmp_path / "dipy")
-    with pytest.raises(LfibidsError, match="dipy_fetch bundle_atlas_hcp842.*DIPY_HOME"):
-        open_atlas("hcp842", None, [])
-
-
 def test_a_written_warp_is_read_back_by_nitransforms(tmp_path):
     affine = from_matvec(Rotation.random(rng=0).as_matrix() * [3, -4, 5], [7, -20, 4])
     matrix = from_matvec(Rotation.from_euler("x", 0.2).as_matrix() * 0.9, [1, 2, 3])
@@ -159,6 +109,8 @@ def test_registration_finds_a_known_warp_in_a_scan_that_lacks_its_base():
     found = register(Volume(0.6 * scan, affine), mask, Volume(template, affine))
     deep = ndimage.binary_erosion(head, iterations=3) & (grid[..., 2] > 0)
     assert np.median(np.linalg.norm(to_template(found) - grid, axis=3)[deep]) < 1.3
+    assert match(Volume(scan, affine), mask, Volume(template, affine), found) > 0.8
+    assert match(Volume(scan, affine), mask, Volume(template, affine), found[::-1]) < 0.5
 
 
 def test_with_no_transform_the_real_heads_are_registered(real_scans, tmp_path, monkeypatch):
@@ -168,10 +120,30 @@ def test_with_no_transform_the_real_heads_are_registered(real_scans, tmp_path, m
     files = (folder / f"second.{ending}" for ending in ("nii.gz", "bval", "bvec"))
     options = ("--mask", folder / "mask.nii.gz", "--bootstrap", 0, "--samples", 40, "--no-report")
     atlas = ("--atlas", real_scans / "hcp1065/bundles", "--bundles", "A*", "Cor*", "Cal*")
-    assert run_loose(*files, tmp_path / "out", *options, *atlas, "--max-streamlines", 30) == 0
+    more = ("--max-streamlines", 30, "--output-spaces", NAME)
+    assert run_loose(*files, tmp_path / "out", *options, *atlas, *more) == 0
+    white = nib.load(next((tmp_path / "templateflow").rglob("*probseg.nii.gz"))).get_fdata()
+    in_template = next((tmp_path / "out").rglob(f"*space-{NAME}*param-zstick_desc-mean*.nii.gz"))
+    zstick = nib.load(in_template).get_fdata()
+    assert np.corrcoef(zstick[np.isfinite(zstick)], white[np.isfinite(zstick)])[0, 1] > 0.6
     rows = read_tsv(next((tmp_path / "out").rglob("*_bundles.tsv")))
     assert np.median([float(row["followed"]) for row in rows]) > 0.72
     (kept,) = (tmp_path / "out").rglob(f"*_to-{NAME}_mode-image_xfm.h5")
     geometry = read_geometry(next((tmp_path / "out").rglob("*ArcuateL_features.npz")))
-    again = warp_points(kept, geometry.template_curves.reshape(-1, 3))
+    placement = read_json(next((tmp_path / "out").rglob("*_placement.json")))
+    assert placement["Moved"] < 2
+    assert not placement["Warnings"]
+    warped = warp_points(kept, geometry.template_curves.reshape(-1, 3))
+    again = apply_affine(placement["Move"], warped)
     np.testing.assert_allclose(again, geometry.curves.reshape(-1, 3), atol=0.05)
+
+
+def test_a_slab_is_not_registered(phantom, tmp_path, monkeypatch, capsys):
+    (folder := tmp_path / f"tpl-{NAME}").mkdir()
+    for ending in ("T1w", "label-WM_probseg"):
+        image = nib.Nifti1Image(np.ones((9, 9, 9), "f4"), np.eye(4))
+        nib.save(image, folder / f"tpl-{NAME}_res-02_{ending}.nii.gz")
+    monkeypatch.setenv("LFIBIDS_TEMPLATEFLOW", str(tmp_path))
+    assert run(phantom, tmp_path / "out", "--output-spaces", NAME, *QUICK) == 65
+    assert "cannot be registered" in capsys.readouterr().err
+    assert not list((tmp_path / "out").rglob(f"*{NAME}*"))

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import numpy as np
 
-from lfibids.errors import DataError, MissingInputError
+from lfibids.errors import DataError
 from lfibids.io.formats.images import Grid, open_image
 from lfibids.io.inputs.scans import Scan, parse_name
 
@@ -18,16 +18,6 @@ def given_transform(scan: Scan, template: str) -> Path | None:
             "Remove one"
         )
     return transforms[0] if transforms else None
-
-
-def require_transform(scan: Scan, template: str) -> Path:
-    """Find the dataset's warp from the scan to the template, or raise `MissingInputError`."""
-    if transform := given_transform(scan, template):
-        return transform
-    raise MissingInputError(
-        f"{scan.series[0].dwi} needs a {_transform_pattern(scan, template)} in its subject's anat "
-        f"folder. Preprocess it with QSIPrep for {template}, or leave out --output-spaces"
-    )
 
 
 def cohorts_with_transforms(scan: Scan, template: str) -> list[str]:

@@ -8,14 +8,11 @@ from pathlib import Path
 from lfibids.errors import DataError, MissingInputError, UsageError
 from lfibids.io.formats.streamlines import EXTENSIONS
 from lfibids.io.inputs.bundles import read_bundles
+from lfibids.io.inputs.hcp842 import HCP842, fetch_hcp842
 from lfibids.io.inputs.templates import parse_space
 from lfibids.settings import ATLAS_SPACE, Atlas
 
 logger = logging.getLogger(__name__)
-
-HCP842 = "hcp842"
-# Its archive holds IFOF_R a second time, under this misspelt name.
-_HCP842_DUPLICATE = "IF0F_R.trk"
 
 
 def open_atlas(request: str, space: str | None, patterns: Sequence[str]) -> Atlas:
@@ -52,13 +49,14 @@ def open_atlas(request: str, space: str | None, patterns: Sequence[str]) -> Atla
         logger.warning("Skipping a bundle of the atlas: %s", fault)
     sources = {bundle.source for bundle in contents.bundles.values()}
     used_files = tuple(file for file in files if file in sources)
-    return Atlas(path.name, used_files, _atlas_space(files, space))
+    other_files = tuple(file for file in files if file not in sources)
+    return Atlas(path.name, used_files, _atlas_space(files, space), other_files)
 
 
 def _atlas_files(request: str, path: Path) -> list[Path]:
     """List the files that `request` stands for. `path` is the request as an absolute path."""
     if request == HCP842 and not path.exists():
-        return _fetch_hcp842()
+        return fetch_hcp842()
     if path.is_dir():
         return sorted(file for file in path.rglob("[!.]*") if file.name.endswith(EXTENSIONS))
     return [path] if path.is_symlink() or path.exists() else []
@@ -78,29 +76,3 @@ def _atlas_space(files: list[Path], requested_space: str | None) -> str:
             "with one space"
         )
     return spaces[0] if spaces else ATLAS_SPACE
-
-
-def _fetch_hcp842() -> list[Path]:
-    """List DIPY's selection from the atlas of Yeh et al., NeuroImage 178, 2018.
-
-    It is downloaded if need be. Its README places it in ICBM 2009a, which has the anatomy of 2009c
-    on another grid.
-    """
-    from dipy.data import fetcher  # slow to import
-
-    bundle_pattern = Path(fetcher.get_bundle_atlas_hcp842()[1])
-    folder = bundle_pattern.parent
-    # The fetcher unpacks the archive again on every call, which jobs that share it must not do.
-    if not any(folder.glob(bundle_pattern.name)):
-        logger.info("Downloading %s, some 300 MB, to %s", HCP842, fetcher.dipy_home)
-        try:
-            fetcher.fetch_bundle_atlas_hcp842()
-        except Exception as error:
-            raise MissingInputError(
-                f"cannot get the atlas {HCP842} ({type(error).__name__}). On a machine with "
-                "network access, run `dipy_fetch bundle_atlas_hcp842`. Copy "
-                f"~/.dipy/bundle_atlas_hcp842 into {fetcher.dipy_home}, or into the folder that "
-                "DIPY_HOME names"
-            ) from error
-    files = folder.glob(bundle_pattern.name)
-    return sorted(file for file in files if file.name != _HCP842_DUPLICATE)

@@ -41,6 +41,10 @@ class FoundBundles(NamedTuple):
     unmatched: list[str]  # the patterns that chose nothing
     all_names: list[str]  # of every bundle, chosen or not
 
+    @property
+    def streamlines(self) -> dict[str, list[np.ndarray]]:
+        return {label: bundle.lines for label, bundle in self.bundles.items()}
+
 
 def find_bundles(paths: Sequence[Path], scan: Scan) -> list[Path]:
     """List the files of bundles that belong to `scan`, among these files and in these folders."""

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 from lfibids.errors import MissingInputError, UsageError
 from lfibids.io.formats.images import open_image
-from lfibids.io.inputs.anatomy import cohorts_with_transforms, require_transform
+from lfibids.io.inputs.anatomy import cohorts_with_transforms
 from lfibids.io.inputs.scans import Entities, Scan, format_entities, parse_name
 from lfibids.settings import Space
 
@@ -37,7 +37,6 @@ class Target(NamedTuple):
     name: str  # the template's label
     resolution: int
     image: Path  # the template's T1w image, which gives the grid
-    transform: Path  # the warp from the scan's space to the template
 
 
 def find_template(request: str) -> Space:
@@ -61,9 +60,8 @@ def spaces_of(scan: Scan, spaces: Sequence[Space]) -> list[Target]:
     targets = {}
     for space in spaces:
         for label in _labels_for_scan(scan, space, requested_labels):
-            transform = require_transform(scan, label)
             image = space.template or _fetch(label, space.resolution, "T1w", {})
-            targets[label, space.resolution] = Target(label, space.resolution, image, transform)
+            targets[label, space.resolution] = Target(label, space.resolution, image)
     return list(targets.values())
 
 
@@ -96,6 +94,11 @@ def _labels_for_scan(scan: Scan, space: Space, requested_labels: set[str]) -> li
     """List the labels that one requested space stands for in this scan."""
     template, _, cohort = space.name.partition("+")
     scan_cohorts = cohorts_with_transforms(scan, template)
+    if not scan_cohorts and space.template is None:
+        raise MissingInputError(
+            f"{scan.series[0].dwi} has no transform to a cohort of {template}. Preprocess it with "
+            f"QSIPrep, or name the cohort to register it to, as in {template}:cohort-1"
+        )
     if not scan_cohorts:
         return [space.name]
     # A cohort that is not the scan's is passed over, provided that another request covers the scan.
@@ -103,6 +106,11 @@ def _labels_for_scan(scan: Scan, space: Space, requested_labels: set[str]) -> li
     is_covered = not requested_labels.isdisjoint([template, *scan_cohorts])
     if is_other_cohort and is_covered:
         return []
+    if is_other_cohort:
+        raise MissingInputError(
+            f"{scan.series[0].dwi} has a transform to {scan_cohorts[0]}, and none to {space.name}. "
+            f"Preprocess it with QSIPrep for that cohort, or ask for {template}"
+        )
     return scan_cohorts if space.template is None else [space.name]
 
 

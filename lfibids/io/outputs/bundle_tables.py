@@ -1,4 +1,4 @@
-"""Writes and reads a fit's tables of bundles: each one's profile, and how each fits the scan."""
+"""Writes and reads a fit's tables of bundles: each one's profile, and how they fit the scan."""
 
 from collections.abc import Mapping
 from pathlib import Path
@@ -9,14 +9,18 @@ import numpy as np
 from lfibids.errors import DataError
 from lfibids.inference.core.batches import Arrays
 from lfibids.io.formats.bids_tables import read_tsv, write_tsv
+from lfibids.io.formats.text import read_json, write_json
 from lfibids.io.outputs.derivatives import FitFiles
 from lfibids.io.outputs.tables import BUNDLE_COLUMNS, PROFILE_COLUMNS
 
 # The endings of the files' names.
 PROFILE_TABLE = "profile.tsv"
 _BUNDLES_TABLE = "bundles.tsv"
+_PLACEMENT_FILE = "placement.json"
 FOLLOWED_IMAGE = "followed.nii.gz"
 
+# The keys of placement.json, in the order of `BundlePlacement`.
+_PLACEMENT_KEYS = ("Move", "Moved", "AgreementBefore", "Agreement", "TableTurn", "Warnings")
 # For each column of profile.tsv, its key in the result of `tracts.profiles.profile`.
 _PROFILE_KEY_OF_COLUMN = {
     "mean": "mean",
@@ -28,11 +32,24 @@ _PROFILE_KEY_OF_COLUMN = {
 
 
 class BundleFit(NamedTuple):
-    """A row of bundles.tsv. Both shares are NaN for a bundle that could not be read."""
+    """A row of bundles.tsv. Its numbers are NaN for a bundle that could not be read."""
 
     bundle: str
     inside: float = np.nan  # the share of its points that lie in a usable voxel
     followed: float = np.nan  # the share of those at which a fiber follows it
+    agreement: float = np.nan  # of the fibers there with its course: see `FiberField.agreement`
+    moved: float = np.nan  # the mean distance in mm that its points were moved onto the fibers
+
+
+class BundlePlacement(NamedTuple):
+    """How all of a scan's bundles lie among its fibers. None is a figure that was not measured."""
+
+    move: list[list[float]]  # (4, 4) the rigid move that they were given, in scanner RAS
+    moved: float | None  # the mean distance of that move, in mm
+    agreement_before: float | None
+    agreement: float | None
+    table_turn: float | None  # in degrees: the turn of the gradient table that would fit them best
+    warnings: list[str]
 
 
 def write_profile(
@@ -88,12 +105,37 @@ def read_bundle_fits(files: FitFiles) -> list[BundleFit]:
     if not path.exists():
         return []
     try:
+        # Before lfibids 0.4, the table ends with `followed`.
         return [
-            BundleFit(row["bundle"], _parse_number(row["inside"]), _parse_number(row["followed"]))
+            BundleFit(
+                row["bundle"],
+                _parse_number(row["inside"]),
+                _parse_number(row["followed"]),
+                _parse_number(row.get("agreement", "n/a")),
+                _parse_number(row.get("moved", "n/a")),
+            )
             for row in read_tsv(path)
         ]
     except (KeyError, ValueError, AttributeError) as error:
         raise DataError(f"{path} is damaged ({error}). Fit that subject again") from error
+
+
+def write_placement(files: FitFiles, placement: BundlePlacement) -> Path:
+    """Write placement.json."""
+    content = dict(zip(_PLACEMENT_KEYS, placement, strict=True))
+    return write_json(files.path(_PLACEMENT_FILE), content)
+
+
+def read_placement(files: FitFiles) -> BundlePlacement | None:
+    """Return placement.json. A fit without bundles, or from before lfibids 0.4, has none."""
+    path = files.path(_PLACEMENT_FILE)
+    if not path.exists():
+        return None
+    content = read_json(path)
+    try:
+        return BundlePlacement(*(content[key] for key in _PLACEMENT_KEYS))
+    except KeyError as error:
+        raise DataError(f"{path} is damaged (it lacks {error}). Fit that subject again") from error
 
 
 def _number_column(rows: list[dict[str, str]], column: str) -> list[float]:

@@ -38,6 +38,7 @@ _BIDSIGNORE_PATTERNS = (
     "*_bundle-*",
     "*_volumes.*",
     "*_bundles.*",
+    "*_placement.json",
     "*_followed.*",
     "*_xfm.h5",
     "*_dwiref.*",

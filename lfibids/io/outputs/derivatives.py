@@ -36,6 +36,7 @@ _FIT_FILE_ENDINGS = (
     "_dwiref.nii.gz",
     "_bundles.tsv",
     "_bundles.json",
+    "_placement.json",
     "_followed.nii.gz",
     "_xfm.h5",
 )

@@ -27,6 +27,7 @@ _ADJUSTED_SETTINGS = (
     "gradient correction",
     "format",
     "atlas",
+    "atlas placement",
 )
 # Volumes are lost to motion. A shell stays the same shell if it has lost no more than this share of
 # its volumes, or this number of them, whichever is more.
@@ -136,6 +137,7 @@ def _settings(model: str, summary: dict[str, Any]) -> dict[str, Any]:
     """Return a fit's settings, by the names that the user sees; None where one does not apply."""
     parameters = summary["Model"]["Parameters"]
     atlas = parameters.get("Atlas") or {}
+    placement = "checked on the fibers" if summary["Placement"] else "as registered"
     return {
         "model": model,
         "model revision": parameters["Revision"] if model == "smwatson" else None,
@@ -146,6 +148,8 @@ def _settings(model: str, summary: dict[str, Any]) -> dict[str, Any]:
         "preprocessing": _PREPROCESSING_LABELS[summary["Preprocessed"]],
         "format": summary["FormatVersion"],
         "atlas": atlas.get("Name", "none"),
+        # Before lfibids 0.4, an atlas stayed where the transform put it.
+        "atlas placement": placement if atlas and summary["Bundles"] else None,
     }
 
 

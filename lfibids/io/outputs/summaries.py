@@ -7,7 +7,7 @@ from typing import Any
 
 from lfibids.errors import DataError, LfibidsError
 from lfibids.io.formats.text import read_json
-from lfibids.io.outputs.bundle_tables import read_bundle_fits
+from lfibids.io.outputs.bundle_tables import read_bundle_fits, read_placement
 from lfibids.io.outputs.derivatives import SUMMARY_FILE, FitFiles
 from lfibids.io.outputs.sidecars import KNOWN_FORMATS
 from lfibids.physics.model import Model
@@ -30,7 +30,7 @@ def fitted_subjects(output: Path, labels: Sequence[str] = ()) -> list[str]:
 
 
 def read_summaries(output: Path, subject: str) -> list[Fit]:
-    """Return a subject's finished fits. Each summary gains the rows of bundles.tsv as `Bundles`."""
+    """Return a subject's finished fits. Each summary gains its `Bundles` and `Placement`."""
     fits = []
     for path in _summary_paths(output, subject):
         summary = read_json(path)
@@ -43,6 +43,7 @@ def read_summaries(output: Path, subject: str) -> list[Fit]:
         source, _, model = path.name.removesuffix(f"_{SUMMARY_FILE}").rpartition("_model-")
         files = FitFiles(path.parent, source, model)
         summary["Bundles"] = read_bundle_fits(files)
+        summary["Placement"] = read_placement(files)
         fits.append((files, summary))
     return fits
 

@@ -20,6 +20,10 @@ BUNDLE_COLUMNS = {
     "inside": "The share of its points that lie in a usable voxel of the mask; n/a if it is empty",
     "followed": "The share of those where a fiber lies within 35 degrees of it; n/a if it was "
     "skipped",
+    "agreement": "The mean of P2(cosine) between it and the fibers at those points, weighted by "
+    "zin: 1 if all run along it, and 0 by chance",
+    "moved": "The mean distance in mm by which an atlas's bundle was moved onto the scan's fibers; "
+    "n/a if the bundles were used as given",
 }
 
 # volumes.tsv
