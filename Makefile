@@ -1,5 +1,5 @@
 PYTHON ?= python3
-THREADS ?= 1
+THREADS ?= 2
 BIN := .venv/bin
 
 .PHONY: install demo test lint generated networks test-slurm test-packages test-lowest test-image

@@ -1,6 +1,6 @@
 """The networks that `make networks` trains from nothing, beside the shipped ones.
 
-The results go to docs/validation/networks.md.
+Each figure is that of the new networks over that of the shipped ones.
 """
 
 from pathlib import Path
@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.cases import run_parts
-from benchmarks.pages import figures, publish
+from benchmarks.pages import figures, table_of
 from benchmarks.real_scans import SCANS, RealScan
 from benchmarks.simulators import data, tissue
 from benchmarks.simulators.referee import angles
@@ -24,7 +24,6 @@ from lfibids.settings import Method
 from lfibids.training.archive import load_networks
 from lfibids.training.store import starter_path
 
-PAGE = "networks.md"
 SHIPPED = starter_path(get_model("smwatson"))
 PARAMETERS = ("zin", "awf", "da", "depar", "deperp")
 VOXELS = 4000  # of each kind, which leaves a ratio of errors uncertain by about 0.01
@@ -65,7 +64,7 @@ def simulated(work: Path) -> None:
         rows += [
             [trial.name, kind, *figures(x, 2)] for kind, x in zip(tissue.KINDS, ratios, strict=True)
         ]
-    publish(PAGE, "remade", ["protocol", "bundles", "count right", "angle", *PARAMETERS], rows)
+    print(table_of(["protocol", "bundles", "count right", "angle", *PARAMETERS], rows))
 
 
 def _measures(scan: RealScan, maps: Arrays) -> list[float]:
@@ -88,7 +87,7 @@ def real(work: Path) -> None:
         same = np.mean((new["nfibers"] == shipped["nfibers"])[scan.fa > 0.3])
         rows.append([scan.name, *figures([*ratios, same], 2)])
     header = ["mean count", "crossings", "angle to the tensor", "misfit", "zstick", "awf", "da"]
-    publish(PAGE, "remade-real", ["scan", *header, "voxels with the same count"], rows)
+    print(table_of(["scan", *header, "voxels with the same count"], rows))
 
 
 if __name__ == "__main__":

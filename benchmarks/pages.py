@@ -11,9 +11,12 @@ DOCS = (Path(__file__).parents[1] / "docs").resolve()
 
 def publish(page: str, name: str, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
     """Print the table, and put it into its place on a page of docs/validation."""
+    replace_block(DOCS / "validation" / page, name, table_of(header, rows))
+
+
+def table_of(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
     lines = [header, ["---"] * len(header), *rows]
-    table = "".join("| " + " | ".join(map(str, line)) + " |\n" for line in lines)
-    replace_block(DOCS / "validation" / page, name, table)
+    return "".join("| " + " | ".join(map(str, line)) + " |\n" for line in lines)
 
 
 def replace_block(path: Path, name: str, block: str) -> None:

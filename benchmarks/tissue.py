@@ -1,6 +1,6 @@
 """Fanning tissue and every voxel, beside MRtrix and revision 1.
 
-The results go to docs/validation/tissue.md.
+The results go to docs/validation/tissue.md and the README.
 """
 
 from itertools import product
@@ -9,23 +9,15 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.cases import Case, kept, run_parts
-from benchmarks.pages import figures, publish
-from benchmarks.peers.mrtrix import counted, deconvolved_peaks, tissue_peaks, tissue_responses
+from benchmarks.pages import DOCS, figures, publish, replace_block, table_of
+from benchmarks.peers.mrtrix import tissue_peaks
 from benchmarks.simulators import referee, tissue
 from benchmarks.simulators.referee import angles
 
 PAGE = "tissue.md"
 PROTOCOLS = ("onharmony_prisma", "hcp_ya")
+HELD_OUT_PROTOCOL, HELD_OUT_SNR = "abcd", 25
 OPTIONS = ("--bootstrap", 0, "--no-report")
-_KERNEL = ("awf", "da", "depar", "deperp")
-DISEASES = {
-    "healthy": (0.55, 2.2, 1.7, 0.55),
-    "stroke": (0.65, 0.7, 0.9, 0.3),
-    "demyelinated": (0.25, 2.0, 1.9, 1.0),
-    "edema": (0.2, 2.2, 2.3, 1.6),
-    "newborn": (0.2, 2.3, 1.8, 1.2),
-}
-_DISEASED_VOXELS = 1000
 _MEASURES = {"error": 3, "coverage": 2, "width": 2}  # with their decimals
 
 
@@ -33,12 +25,15 @@ class Trial:
     """One of the simulator's cases. The command is told nothing but the table."""
 
     def __init__(
-        self, work: Path, protocol: str, kernel: str = "standard", voxels: int = 1500
+        self, work: Path, protocol: str, kernel: str = "standard", voxels: int = 1500, *more: object
     ) -> None:
-        self.folder, self.name = work / "tissue" / f"{protocol}-{kernel}-{voxels}", f"`{protocol}`"
+        self.folder, self.name = (
+            work / "tissue" / "-".join(map(str, (protocol, kernel, voxels, *more))),
+            f"`{protocol}`",
+        )
         if not (self.folder / "truth.npz").exists():
             options = ["--protocol", protocol, "--kernel", kernel, "--voxels", str(voxels)]
-            tissue.main(["voxels", str(self.folder), *options])
+            tissue.main(["voxels", str(self.folder), *options, *map(str, more)])
         self.case, self.truth = (
             Case.simulated(self.folder),
             dict(np.load(self.folder / "truth.npz")),
@@ -124,34 +119,32 @@ def any_kernel(work: Path) -> None:
     publish(PAGE, "any-kernel", ["fibers", "count right", *referee.PARAMS], rows)
 
 
-def _diseased_signal(scanner: tissue.Scanner, kernel: tuple[float, ...]) -> np.ndarray:
-    """(voxel, volume) of two bundles in equal shares. Every kernel gets the same axes and fans."""
-    rng, signal = np.random.default_rng(0), np.zeros((_DISEASED_VOXELS, len(scanner.b)))
-    for axis in tissue.crossing_axes(rng, _DISEASED_VOXELS, 2).swapaxes(0, 1):
-        p = tissue.typical(rng, _DISEASED_VOXELS)
-        p |= {name: np.full(len(axis), x) for name, x in zip(_KERNEL, kernel, strict=True)}
-        fan = referee.unit(np.cross(axis, rng.normal(size=axis.shape)))
-        signal += scanner.bundle(scanner.kernel(p), axis, fan, p["narrow"], p["wide"]) / 2
-    return scanner.measure(rng, signal, 30)
+def held_out(work: Path) -> None:
+    """The README's table. No constant was chosen on this protocol, noise level or seed."""
+    trial = Trial(work, HELD_OUT_PROTOCOL, "standard", 1500, "--snr", HELD_OUT_SNR, "--seed", 31)
+    theirs = kept(
+        trial.folder / "mrtrix.npz",
+        lambda: tissue_peaks(trial.case, trial.truth, trial.folder / "mrtrix"),
+    )
+    (counts, degrees), (their_counts, their_degrees) = map(trial.directions, (trial.maps(), theirs))
+    coverage = _cells(trial.scores(("zin",)), "zin", "coverage")
 
+    def percent(cells: list[str]) -> list[str]:
+        return [f"{float(cell):.0%}" for cell in cells]
 
-def disease(work: Path) -> None:
-    """MRtrix has the response of healthy white matter, as it would in a study."""
-    healthy, scanner, rows = Trial(work, PROTOCOLS[0]), tissue.Scanner(PROTOCOLS[0]), []
-    responses = tissue_responses(healthy.case, healthy.truth, work / "tissue" / "responses")
-    for name, kernel in DISEASES.items():
-        folder = work / "tissue" / name
-        case = Case.write(folder, healthy.case.protocol(), _diseased_signal(scanner, kernel))
-        ours = case.fit(folder / "out", *OPTIONS, "--noise-sigma", referee.S0 / 30)
-        theirs = counted(deconvolved_peaks(case, responses, folder))
-        shares = [np.mean(x["nfibers"] == n) for x in (ours, theirs) for n in (2, 3)]
-        rows.append([name, *figures(kernel, 2), *figures(shares, 2)])
-    header = ["two found", "three found", "MRtrix: two", "MRtrix: three"]
-    publish(PAGE, "disease", ["both bundles", *_KERNEL, *header], rows)
+    rows = [
+        ["the number of fibers is right", *percent(counts)],
+        ["the same, MRtrix", *percent(their_counts)],
+        ["median error of direction", *(f"{x}°" for x in degrees)],
+        ["the same, MRtrix", *(f"{x}°" for x in their_degrees)],
+        ["the 95% interval of a fiber's axonal signal holds the truth", *percent(coverage)],
+    ]
+    header = ["true fibers in the voxel", "one", "two", "three", "one, with grey matter"]
+    replace_block(DOCS.parent / "README.md", "held-out", table_of(header, rows))
 
 
 def main() -> None:
-    run_parts(__doc__, counts, parameters, revision_1, any_kernel, disease)
+    run_parts(__doc__, counts, parameters, revision_1, any_kernel, held_out)
 
 
 if __name__ == "__main__":

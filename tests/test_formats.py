@@ -7,8 +7,10 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from lfibids import LfibidsError
 from lfibids.inference.stages import Stages
 from lfibids.io.formats.bids_tables import read_tsv
+from lfibids.io.outputs.bundle_features import read_features
 from lfibids.io.outputs.sidecars import DERIVATIVES_FORMAT_VERSION as DERIVATIVES
 from lfibids.physics.models import get_model
 from lfibids.physics.phantom import BUNDLES
@@ -29,7 +31,7 @@ RELEASED = "smwatson_v1_65d39402_2-shells-to-b3000_ebbddc71.npz"
 def test_stored_networks_still_recover_the_truth(version, tmp_path):
     path = shutil.copy(SAMPLES / f"networks-{version}.npz", tmp_path)
     networks = load_networks(Path(path)).networks
-    assert networks.model == get_model(MODELS[version])
+    assert networks.model == get_model(MODELS[version], revision=version)
     stages = Stages(networks, DEMO, False, Method(200, 0))
     rng = np.random.default_rng(0)
     truth = simulate(rng, networks.model, DEMO, 500)
@@ -75,3 +77,33 @@ def test_revision_1_is_the_released_model_with_its_stored_networks(phantom, tmp_
     assert "holds fits of another revision of smwatson, as for sub-01" in capsys.readouterr().err
     assert run(two, tmp_path, "--no-report", level="group") == 0
     assert "differ in model revision" in capsys.readouterr().err
+
+
+def test_revision_2_is_the_released_model_and_is_not_mixed_with_3_in_silence(tmp_path, capsys):
+    two = make_phantom(tmp_path / "bids", "--subjects", 2, size=16, slices=1)
+    tracts = ("--tracts", *two.glob("sourcedata/truth/*.tck"), "--participant-label")
+    assert run(two, tmp_path / "out", "--model-revision", 2, *QUICK, *tracts, "01") == 0
+    assert run(two, tmp_path / "out", *QUICK, *tracts, "02") == 0
+    assert "holds fits of another revision of smwatson, as for sub-01" in capsys.readouterr().err
+    assert run(two, tmp_path / "out", "--no-report", level="group") == 0
+    assert "differ in model revision" in capsys.readouterr().err
+
+    (path,) = tmp_path.glob("out/sub-01/dwi/*smwatson_param-dir_dwimap.json")
+    parameters = json.loads(path.read_text())["Model"]["Parameters"]
+    released = load_networks(SAMPLES / "networks-2.npz")
+    assert parameters["NetworkFingerprint"] == released.fingerprint
+    stored = [np.load(x) for x in sorted(tmp_path.glob("out/*/dwi/*fast_features.npz"))]
+    assert [(x["model_revision"], x["basis_revision"]) for x in stored] == [(2, 2), (3, 2)]
+    # Two subjects of the phantom differ in their noise alone.
+    earlier, later = (np.nanmean(x["features"], 0) for x in stored)
+    assert np.abs(earlier - later)[[0, 4]].max() < 0.05 * np.abs(earlier).max()
+
+    np.savez(tmp_path / "later.npz", **dict(stored[0]) | {"basis_revision": 4})
+    with pytest.raises(LfibidsError, match="later.npz holds features on the basis of revision 4"):
+        read_features(tmp_path / "later.npz")
+
+
+def test_the_default_networks_have_the_basis_of_the_stored_features(shipped):
+    released = load_networks(SAMPLES / "networks-2.npz").networks.basis
+    for name, table in vars(shipped("smwatson").basis).items():
+        np.testing.assert_array_equal(table, getattr(released, name))

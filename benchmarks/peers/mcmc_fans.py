@@ -1,7 +1,7 @@
 """The reference posterior for the default model: tempered Metropolis, for Rician noise.
 
-The count is given, and the tissue has no weak bundle or fork, which favours the reference a little.
-Grey matter is isotropic. Its prior is otherwise the model's own.
+The count is given, and the tissue has no disease, weak bundle or fork, which favours the reference
+a little. Grey matter is isotropic. Its prior is otherwise the model's own.
 """
 
 import numpy as np
@@ -9,7 +9,7 @@ from scipy.special import i0e, ndtr
 
 from benchmarks.peers.mcmc import POWERS, run_chains
 from lfibids.inference.core.batches import Arrays
-from lfibids.physics import tissue
+from lfibids.physics import tissue, wider_tissue
 from lfibids.physics.model import Model, Parameters
 from lfibids.physics.protocol import Protocol
 from lfibids.physics.series import evaluate_series
@@ -33,7 +33,7 @@ class _Posterior:
         self.model, self.protocol, self.signal, self.noise = model, protocol, signal, noise[:, None]
         self.frames, self.fibers = frames, frames.shape[1]
         self.geometric = 1 + 3 * self.fibers
-        self.size = self.geometric + 2 + self.fibers * (1 + tissue.UNIFORMS) + len(_GREY)
+        self.size = self.geometric + 3 + (1 + self.fibers) * (1 + tissue.UNIFORMS) + len(_GREY)
 
     def decode(self, x: np.ndarray) -> tuple[Parameters, np.ndarray, np.ndarray]:
         n, size = self.fibers, len(x)
@@ -42,14 +42,27 @@ class _Posterior:
         axes = unit(along + a * fan + b * across)
         fans = np.cos(5 * turn) * fan + np.sin(5 * turn) * across
         fans = unit(fans - axes * (fans * axes).sum(2, keepdims=True))
-        water, shares, grey, own = np.split(
-            ndtr(x[:, self.geometric :]).T, [1, 2 + n, 2 + n + len(_GREY)]
+        water, shares, kinds, grey, common, own = np.split(
+            x[:, self.geometric :].T, np.cumsum([1, 1 + n, 2, len(_GREY), tissue.UNIFORMS])
         )
-        u = np.zeros((tissue.UNIFORMS, size, n + 1), np.float32)
-        u[..., :n], u[_GREY, :, n], u[5, :, n] = own.reshape(-1, n, size).swapaxes(1, 2), grey, 1
-        shares = tissue.tissue_shares(n, shares, np.zeros((size, 0)))[:, [*range(n), tissue.GREY]]
-        parameters = tissue.tissue_parameters(
-            self.model.prior, n, shares, tissue.free_water(n, water[0]), u
+        scores = np.zeros((tissue.UNIFORMS, size, n + 1), np.float32)
+        scores[..., :n] = own.reshape(-1, n, size).swapaxes(1, 2)
+        scores[_GREY, :, n], scores[5, :, n] = grey, 6
+        grey_probability, no_weak = wider_tissue.GREY_MATTER_PROBABILITY, np.zeros((size, 0))
+        shares = tissue.tissue_shares(n, ndtr(shares), no_weak, grey_probability)
+        # One number chooses among the states that are not diseased.
+        healthy = wider_tissue.STATES["healthy"].probability[n]
+        other = 1 - sum(state.probability[n] for state in wider_tissue.STATES.values())
+        state = ndtr(kinds[0]) * (healthy + other) - healthy
+        kinds = wider_tissue.Kinds(
+            states={"healthy": state[:, None] < 0},
+            alike=(state > 0) & (state < other * wider_tissue.ALIKE_PROBABILITY[n]),
+            stray=np.zeros(size, bool),
+            cortex=ndtr(kinds[1]) < wider_tissue.CORTEX_PROBABILITY,
+        )
+        shares, fw = shares[:, [*range(n), tissue.GREY]], tissue.free_water(n, ndtr(water[0]))
+        parameters = wider_tissue.tissue_parameters(
+            self.model.prior, n, shares, fw, kinds, scores, common[..., None]
         )
         return parameters, axes, fans
 

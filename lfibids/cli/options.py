@@ -32,7 +32,8 @@ def add_model_options(group: Any) -> None:
         "--model-revision",
         type=number(int, 1),
         metavar="N",
-        help="1 is smwatson as lfibids 0.1.0 had it, with no fans (default: the latest)",
+        help="2 is smwatson as lfibids 0.2.0 and 0.3.0 had it, and 1 as 0.1.0 did, with no fans "
+        "(default: the latest)",
     )
     group.add_argument(
         "--prior",

@@ -99,9 +99,11 @@ class ProfileTracts(Output):
         chosen = whole = align_by_side(found.streamlines, midline=0)
         if outputs.bundles:
             # The whole atlas is placed, so that no profile depends on which others were chosen.
-            files = sorted([*atlas.files, *atlas.other_files])
-            everything = read_bundles(files, outputs.max_streamlines)
-            whole = align_by_side(everything.streamlines, midline=0)
+            # Its files are read one by one, since bundles that are not chosen may share a name.
+            everything = {}
+            for file in sorted([*atlas.files, *atlas.other_files]):
+                everything |= read_bundles([file], outputs.max_streamlines).streamlines
+            whole = align_by_side(everything, midline=0)
 
         # All bundles are warped at once, so that the transform is read only once.
         transform = transform_to(fit, self.inputs.scan, atlas.space)

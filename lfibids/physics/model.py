@@ -86,6 +86,10 @@ class Model(ABC):
     # The probability of at least 3, 2 and 1 fibers that it takes to report that many. An invented
     # crossing splits one fiber's parameters in two, which is worse than a missed one.
     evidence: ClassVar[tuple[float, float, float]] = (0.55, 0.6, 0.5)
+    # What a second fiber needs beyond that, by the width of the sharper lobe, and what a third
+    # needs, by the degrees between the closest two peaks. Each is interpolated between its entries.
+    second_fiber_evidence: ClassVar[dict[float, float]] = {0: 0}
+    third_fiber_evidence: ClassVar[dict[float, float]] = {0: 0}
     # For each count, the least angle in degrees between two fibers of the prior.
     least_crossing: ClassVar[tuple[float, ...]] = (0, 0, 10, 30)
 
@@ -99,6 +103,11 @@ class Model(ABC):
     def ignored(self) -> tuple[str, ...]:
         """The prior's ranges that do not bear on this model."""
         return ("fan", "t2in", "t2ex")
+
+    @property
+    def basis_model(self) -> "Model":
+        """The model whose prior gives the basis in which this one's signals are described."""
+        return self
 
     @property
     @abstractmethod

@@ -1,10 +1,11 @@
 """The models that can be asked for by name.
 
-| name       | revision       | class       | each fiber's axons |
-| ---------- | -------------- | ----------- | ------------------ |
-| `smwatson` | 2, the default | `SmBingham` | a Bingham density  |
-| `smwatson` | 1              | `SmWatson`  | a Watson density   |
-| `smdelta`  | 1              | `SmDelta`   | parallel           |
+| name       | revision       | class            | each fiber's axons |
+| ---------- | -------------- | ---------------- | ------------------ |
+| `smwatson` | 3, the default | `SmBinghamWider` | a Bingham density  |
+| `smwatson` | 2              | `SmBingham`      | a Bingham density  |
+| `smwatson` | 1              | `SmWatson`       | a Watson density   |
+| `smdelta`  | 1              | `SmDelta`        | parallel           |
 
 So the default model is a Bingham model, despite its name. Names and revisions are stored with
 networks and derivatives, and cannot change.
@@ -13,13 +14,13 @@ networks and derivatives, and cannot change.
 from lfibids.errors import DataError, UsageError
 from lfibids.physics.model import Model
 from lfibids.physics.prior import Prior
-from lfibids.physics.smbingham import SmBingham
+from lfibids.physics.smbingham import SmBingham, SmBinghamWider
 from lfibids.physics.smdelta import SmDelta
 from lfibids.physics.smwatson import SmWatson
 
 # Each model's revisions, from the first.
 MODELS: dict[str, tuple[type[Model], ...]] = {
-    "smwatson": (SmWatson, SmBingham),
+    "smwatson": (SmWatson, SmBingham, SmBinghamWider),
     "smdelta": (SmDelta,),
 }
 
@@ -42,9 +43,9 @@ def get_model(
     prior = prior or Prior()
     if not relaxes:
         return model_class(prior)
-    if model_class is not SmBingham:
+    if not issubclass(model_class, SmBingham):
         raise DataError(
             f"the volumes have several echo times, and revision {model_class.revision} of {name} "
             "has no T2. Use the default model, or fit one echo time"
         )
-    return SmBingham(prior, relaxes=True)
+    return model_class(prior, relaxes=True)

@@ -38,6 +38,10 @@ _FREE_WATER_DIFFUSIVITY_LIMITS = (0.1, 4)
 _UNIT_SUFFIXES = {"da": " µm²/ms", "depar": " µm²/ms", "t2in": " ms", "t2ex": " ms"}
 
 
+class UnsetRange(tuple[float, float]):
+    """A default range, marked so that a model can tell it from the same range given on purpose."""
+
+
 @dataclass(frozen=True)
 class Prior:
     """The range (low, high) of each fiber's parameters. The defaults suit the adult brain in vivo.
@@ -51,7 +55,8 @@ class Prior:
     deperp_ratio
         deperp / depar, where deperp is the diffusivity across the axons, outside them.
     awf
-        The axonal water fraction: the intra-axonal share of a fiber's signal.
+        The axonal water fraction: the intra-axonal share of a fiber's signal. If it is not given,
+        the default model widens it to (0.05, 0.9).
     odi
         The orientation dispersion index, from 0 for parallel axons to 1 for uniform ones.
     free_water_diffusivity
@@ -66,7 +71,7 @@ class Prior:
     da: Range = (0.2, 3.0)
     depar: Range = (0.2, 3.0)
     deperp_ratio: Range = (0.0, 0.8)
-    awf: Range = (0.1, 0.9)
+    awf: Range = UnsetRange((0.1, 0.9))
     odi: Range = (0.01, 0.3)
     free_water_diffusivity: float = 3.0
     fan: Range = (0.0, 0.4)
@@ -114,6 +119,8 @@ def _is_number(value: object) -> bool:
 
 
 def _checked_range(name: str, value: Range) -> Range:
+    if isinstance(value, UnsetRange):
+        return value
     low, high = _WIDEST_RANGES[name]
     is_pair = isinstance(value, list | tuple) and len(value) == 2
     if not (is_pair and all(map(_is_number, value))):

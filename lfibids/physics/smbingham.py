@@ -1,4 +1,4 @@
-"""The default model: revision 2 of `smwatson`, which despite that name is a Bingham model.
+"""Revisions 2 and 3 of `smwatson`, which despite that name are Bingham models.
 
 Each reported fiber i is the standard model's kernel K_i (`kernel.py`), averaged over a Bingham
 density B_i of axon directions u (`bingham.py`). Beside the fibers are free water with the
@@ -10,19 +10,22 @@ The rest is isotropic. A is the spherical mean of a stick, and s = zstick - Σ_i
 the voxel's intra-neurite signal that no fiber has. The fractions Σ_i (zin_i + zex_i), fw and rest
 sum to one. With several echo times, each compartment also decays as exp(-TE/T2).
 
-The parameters are those of the fibers that were reported, however many bundles there are. The prior
-is the simulation in `tissue.py`. This extension of the paper's model is this project's own.
+The parameters are those of the fibers that were reported, however many bundles there are. The two
+revisions differ in their prior alone, which is the simulation in `tissue.py` or `wider_tissue.py`.
+This extension of the paper's model is this project's own.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from lfibids.physics import wider_tissue
 from lfibids.physics.bingham import bingham_moments
 from lfibids.physics.encoding import Encoding
 from lfibids.physics.forks import fork
 from lfibids.physics.kernel import kernel_series
 from lfibids.physics.model import Coordinates, Model, Parameters, Quantity, Voxels
+from lfibids.physics.prior import Prior, UnsetRange
 from lfibids.physics.protocol import Protocol
 from lfibids.physics.series import term_indices
 from lfibids.physics.smbingham_coordinates import (
@@ -31,9 +34,11 @@ from lfibids.physics.smbingham_coordinates import (
     CoordinateMap,
 )
 from lfibids.physics.smdelta import FRACTION, SmDelta
-from lfibids.physics.tissue import ONE_FAN_DEGREES, draw_tissue
+from lfibids.physics.tissue import ONE_FAN_DEGREES, Tissue, draw_tissue
 
 FREE_WATER_T2 = 1500.0  # ms
+# Revision 3's default range of awf, which reaches down to lesions and unmyelinated white matter.
+_WIDER_AWF = (0.05, 0.9)
 
 
 @dataclass(frozen=True)
@@ -88,17 +93,21 @@ class SmBingham(Model):
             "zstick": Quantity((0, 1), FRACTION, "voxel's whole intra-neurite signal fraction"),
         }
 
+    def draw_tissue(self, rng: np.random.Generator, count: int, size: int) -> Tissue:
+        """Draw `size` voxels with `count` bundles to report, before any of them is forked."""
+        return draw_tissue(rng, self.prior, count, size)
+
     def simulate(
         self, rng: np.random.Generator, protocol: Protocol, count: int, size: int
     ) -> Voxels:
-        tissue = draw_tissue(rng, self.prior, count, size)
+        tissue = self.draw_tissue(rng, count, size)
         # A forked bundle gives the signal of its two parts, and is one bundle in the truth.
         parts, truth = fork(rng, self.prior, tissue) if count else (tissue, tissue)
         signal = self.signal(protocol, parts.parameters, parts.directions, parts.fan_axes)
         return Voxels(truth.parameters | {"fandir": truth.fan_axes}, truth.directions, signal)
 
     def draw_parameters(self, rng: np.random.Generator, count: int, size: int) -> Parameters:
-        return draw_tissue(rng, self.prior, count, size).parameters
+        return self.draw_tissue(rng, count, size).parameters
 
     def parameters(self, count: int, at: Coordinates) -> Parameters:
         return CoordinateMap(self.prior, self._t2_names).parameters(count, at)
@@ -190,3 +199,31 @@ class SmBingham(Model):
     @property
     def _t2_names(self) -> tuple[str, ...]:
         return ("t2in", "t2ex") if self.relaxes else ()
+
+
+@dataclass(frozen=True)
+class SmBinghamWider(SmBingham):
+    """The default model: the same signal, under a prior that also holds diseased tissue."""
+
+    revision = 3
+    evidence = (0.5, 0.5, 0.6)
+    # A doubtful second peak beside a sharp one is most often that bundle's stray axons. Diseased
+    # crossings have two vague lobes, and need no more than even odds.
+    second_fiber_evidence = {0.2: 0.63, 0.24: 0.5}
+    # A third peak that lies close to another is most often the half of a fan.
+    third_fiber_evidence = {28: 0.7, 46: 0.5}
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if isinstance(self.prior.awf, UnsetRange):
+            object.__setattr__(self, "prior", replace(self.prior, awf=_WIDER_AWF))
+
+    @property
+    def basis_model(self) -> SmBingham:
+        # Revision 2's basis is kept, so that σ, the harmonics' scores and the bundles' features
+        # mean what they did.
+        awf = Prior.awf if self.prior.awf == _WIDER_AWF else self.prior.awf
+        return SmBingham(replace(self.prior, awf=awf), self.relaxes)
+
+    def draw_tissue(self, rng: np.random.Generator, count: int, size: int) -> Tissue:
+        return wider_tissue.draw_tissue(rng, self.prior, count, size)

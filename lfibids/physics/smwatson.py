@@ -1,6 +1,6 @@
 """Revision 1 of `smwatson`: fibers with Watson dispersion, free water, and tissue with no fiber.
 
-Revision 2, which is the default, is the Bingham model of `smbingham.py`.
+Later revisions, among them the default, are the Bingham models of `smbingham.py`.
 
 Each fiber i is the standard model's kernel K_i (`kernel.py`), averaged over a Watson density of
 axon directions u about its axis m_i. Free water has the diffusivity D:

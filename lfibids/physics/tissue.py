@@ -1,4 +1,4 @@
-"""The prior of `SmBingham`, the default model, as a simulation of tissue. It is this project's own.
+"""The prior of revision 2 of `smwatson`, as a simulation of tissue. It is this project's own.
 
 A voxel holds free water, grey matter, up to three bundles that should be reported, and a bundle
 that is too weak to be (or two, if there is no other). Each but the water is a stick and a zeppelin
@@ -6,8 +6,9 @@ under a Bingham density, and has a place on the fiber axis: first the bundles to
 weak ones, and grey matter last. Places that are not used have no signal.
 
 Parameters are functions of uniform random numbers, so that a sampler can also explore this prior.
-`forks.py` then splits some bundles in two. The constants here define what the shipped networks were
-trained on, so a change to one is a new revision of the model.
+`forks.py` then splits some bundles in two, and revision 3 builds on all this in `wider_tissue.py`.
+The constants here define what the shipped networks were trained on, so a change to one is a new
+revision of the model.
 """
 
 from typing import NamedTuple
@@ -15,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lfibids.physics.model import Parameters
-from lfibids.physics.prior import MIN_WEIGHT, Prior, within
+from lfibids.physics.prior import MIN_WEIGHT, Prior, Range, within
 from lfibids.physics.simulation import draw_across, draw_directions
 
 # The length of the fiber axis, and grey matter's place on it.
@@ -44,8 +45,7 @@ _TORTUOSITY_FACTORS = (0.5, 1.5)
 # `fan` exceeds its lower bound by at most this many times `odi`.
 _WIDEST_FAN_OVER_ODI = 4.0
 # The uniform numbers of `odi` and `fan` are raised to these powers, to favour low values.
-_ODI_SKEW_POWER = 2
-_FAN_SKEW_POWER = 1.5
+_DISPERSION_SKEW_POWERS = (2, 1.5)
 # Added to a uniform number before its logarithm is taken, since it may be 0.
 _UNIFORM_LOG_OFFSET = 1e-12
 
@@ -63,7 +63,7 @@ class Tissue(NamedTuple):
     fan_axes: np.ndarray
 
 
-class _Uniforms(NamedTuple):
+class Uniforms(NamedTuple):
     """The uniform numbers that decide the parameters in one place."""
 
     awf: np.ndarray
@@ -77,7 +77,7 @@ class _Uniforms(NamedTuple):
     t2ex: np.ndarray
 
 
-UNIFORMS = len(_Uniforms._fields)
+UNIFORMS = len(Uniforms._fields)
 
 
 class _WaterPrior(NamedTuple):
@@ -109,23 +109,35 @@ def free_water_coordinate(count: int, fw: np.ndarray, uniform: np.ndarray) -> np
 
 def draw_tissue(rng: np.random.Generator, prior: Prior, count: int, size: int) -> Tissue:
     """Draw `size` voxels with `count` bundles to report."""
-    weak_bundles = 1 if count else 2
-    weak_shares = rng.random((size, weak_bundles)) * _LARGEST_WEAK_SHARE
-    is_present = rng.random(weak_shares.shape) < _WEAK_BUNDLE_PROBABILITY
-    weak_shares[~is_present] = 0
+    weak_shares = draw_weak_shares(rng, count, size)
     shares = tissue_shares(count, rng.random((count + 1, size)), weak_shares)
     fw = free_water(count, rng.random(size, np.float32))
     uniforms = rng.random((UNIFORMS, size, PLACES), np.float32)
     parameters = tissue_parameters(prior, count, shares, fw, uniforms)
+    return Tissue(parameters, *draw_axes(rng, count + weak_shares.shape[1], size))
 
-    # Every place gets an axis, but only the bundles' axes are kept apart.
+
+def draw_weak_shares(rng: np.random.Generator, count: int, size: int) -> np.ndarray:
+    """Draw the weak bundles' shares of the tissue, as (voxel, weak bundle)."""
+    shares = rng.random((size, 1 if count else 2)) * _LARGEST_WEAK_SHARE
+    is_present = rng.random(shares.shape) < _WEAK_BUNDLE_PROBABILITY
+    shares[~is_present] = 0
+    return shares
+
+
+def draw_axes(rng: np.random.Generator, bundles: int, size: int) -> tuple[np.ndarray, np.ndarray]:
+    """Draw each place's axis and fan axis. Only the first `bundles` axes are kept apart."""
     directions = draw_directions(rng, PLACES, size, 0)
-    bundles = count + weak_bundles
     directions[:, :bundles] = draw_directions(rng, bundles, size, ONE_FAN_DEGREES)
-    return Tissue(parameters, directions, draw_across(rng, directions))
+    return directions, draw_across(rng, directions)
 
 
-def tissue_shares(count: int, u: np.ndarray, weak: np.ndarray) -> np.ndarray:
+def tissue_shares(
+    count: int,
+    u: np.ndarray,
+    weak: np.ndarray,
+    grey_probability: tuple[float, ...] = _GREY_MATTER_PROBABILITY,
+) -> np.ndarray:
     """Each place's share of the tissue, which is all of a voxel but its free water.
 
     Parameters
@@ -137,6 +149,8 @@ def tissue_shares(count: int, u: np.ndarray, weak: np.ndarray) -> np.ndarray:
         Uniform numbers: the first for grey matter, and then one for each bundle.
     weak : (voxel, weak bundle)
         The weak bundles' shares.
+    grey_probability
+        How often grey matter is there, for each count.
 
     Returns
     -------
@@ -149,7 +163,7 @@ def tissue_shares(count: int, u: np.ndarray, weak: np.ndarray) -> np.ndarray:
         shares[:, GREY] = spare
         return shares
     # This is 0 where grey matter is absent, and otherwise uniform.
-    grey_amount = np.maximum(1 - u[0] / _GREY_MATTER_PROBABILITY[count], 0)
+    grey_amount = np.maximum(1 - u[0] / grey_probability[count], 0)
     shares[:, GREY] = grey_amount * np.minimum(spare, _LARGEST_GREY_SHARE)
     # Exponential variables, -log u, divided by their sum follow a flat Dirichlet distribution.
     logs = np.log(u[1:] + _UNIFORM_LOG_OFFSET)
@@ -172,33 +186,46 @@ def tissue_parameters(
     fw : (voxel,)
         The signal fraction of free water.
     u : (UNIFORMS, voxel, place)
-        Uniform numbers, in the order of `_Uniforms`.
+        Uniform numbers, in the order of `Uniforms`.
 
     Returns
     -------
     dict
         The fibers' quantities as (voxel, place), and `fw`, `rest` and `zstick` as (voxel,).
     """
-    uniforms = _Uniforms(*u)
+    uniforms = Uniforms(*u)
     least_awf = np.full(shares.shape, prior.awf[0], np.float32)
     least_awf[:, :count] = prior.least_awf(shares[:, :count])
     awf = least_awf + (prior.awf[1] - least_awf) * uniforms.awf
-    parameters = _kernels(prior, awf, uniforms)
+    parameters = kernels(prior, awf, uniforms) | {"awf": awf}
+    put_grey_matter(parameters, prior, Uniforms(*u[..., -1]))
+    return with_fractions(parameters, count, shares, fw)
 
-    grey = _Uniforms(*u[..., -1])
-    grey_diffusivity = within(prior.fiberless_depar, grey.depar)
-    awf[:, -1] = _GREY_LARGEST_AWF * grey.awf
-    parameters["depar"][:, -1] = grey_diffusivity
-    parameters["deperp"][:, -1] = grey_diffusivity
-    parameters["odi"][:, -1] = within(_GREY_ODI_RANGE, grey.odi)
+
+def put_grey_matter(
+    parameters: Parameters,
+    prior: Prior,
+    grey: Uniforms,
+    odi_range: Range = _GREY_ODI_RANGE,
+) -> None:
+    """Give the last place the parameters of grey matter, in place, from (voxel,) uniforms."""
+    diffusivity = within(prior.fiberless_depar, grey.depar)
+    parameters["awf"][:, -1] = _GREY_LARGEST_AWF * grey.awf
+    parameters["depar"][:, -1] = diffusivity
+    parameters["deperp"][:, -1] = diffusivity
+    parameters["odi"][:, -1] = within(odi_range, grey.odi)
     parameters["fan"][:, -1] = _GREY_LARGEST_FAN * grey.fan
 
+
+def with_fractions(
+    parameters: Parameters, count: int, shares: np.ndarray, fw: np.ndarray
+) -> Parameters:
+    """`parameters` with the signal fractions that follow from their `awf`, the shares and `fw`."""
     weights = shares * (1 - fw[:, None])
-    zin = weights * awf
+    zin = weights * parameters["awf"]
     return parameters | {
         "zin": zin,
-        "zex": weights * (1 - awf),
-        "awf": awf,
+        "zex": weights * (1 - parameters["awf"]),
         "fw": fw,
         "rest": weights[:, count:].sum(1),
         "zstick": zin.sum(1),
@@ -208,7 +235,7 @@ def tissue_parameters(
 def draw_kernels(rng: np.random.Generator, prior: Prior, awf: np.ndarray) -> Parameters:
     """Draw the diffusivities, dispersion and T2 of bundles with these axonal water fractions."""
     uniforms = rng.random((UNIFORMS, *awf.shape), np.float32)
-    return _kernels(prior, awf, _Uniforms(*uniforms))
+    return kernels(prior, awf, Uniforms(*uniforms))
 
 
 def pooled(parameters: Parameters) -> Parameters:
@@ -225,8 +252,14 @@ def pooled(parameters: Parameters) -> Parameters:
     return means
 
 
-def _kernels(prior: Prior, awf: np.ndarray, uniforms: _Uniforms) -> Parameters:
+def kernels(
+    prior: Prior,
+    awf: np.ndarray,
+    uniforms: Uniforms,
+    skew_powers: tuple[float, float] = _DISPERSION_SKEW_POWERS,
+) -> Parameters:
     """The diffusivities, dispersion and T2 that the prior gives bundles with this `awf`."""
+    odi_power, fan_power = skew_powers
     low, high = (np.minimum(factor * (1 - awf), 1) for factor in _TORTUOSITY_FACTORS)
     ratio_coordinate = np.where(
         uniforms.tortuous < _TORTUOUS_PROBABILITY,
@@ -234,14 +267,14 @@ def _kernels(prior: Prior, awf: np.ndarray, uniforms: _Uniforms) -> Parameters:
         uniforms.deperp_ratio,
     )
     depar = within(prior.depar, uniforms.depar)
-    odi = within(prior.odi, uniforms.odi**_ODI_SKEW_POWER)
+    odi = within(prior.odi, uniforms.odi**odi_power)
     widest_fan = np.minimum(prior.fan[0] + _WIDEST_FAN_OVER_ODI * odi, prior.fan[1])
     return {
         "da": within(prior.da, uniforms.da),
         "depar": depar,
         "deperp": depar * within(prior.deperp_ratio, ratio_coordinate),
         "odi": odi,
-        "fan": prior.fan[0] + (widest_fan - prior.fan[0]) * uniforms.fan**_FAN_SKEW_POWER,
+        "fan": prior.fan[0] + (widest_fan - prior.fan[0]) * uniforms.fan**fan_power,
         "t2in": within(prior.t2in, uniforms.t2in),
         "t2ex": within(prior.t2ex, uniforms.t2ex),
     }

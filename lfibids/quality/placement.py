@@ -26,8 +26,8 @@ _NOTABLE_MOVE = 3.0
 # In degrees. Sound scans ask for a turn of up to 3°, so this also catches every table that is 15°
 # off.
 _NOTABLE_TURN = 9.0
-# An atlas that is rightly placed has an agreement of 0.44 or more. Bundles that even the best turn
-# leaves under this are themselves at fault, and say nothing of the table.
+# An atlas that is rightly placed has an agreement of 0.44 or more. A move, a turn or a mirror
+# that leaves bundles under this is no explanation of why they fit badly.
 _LEAST_TELLING_AGREEMENT = 0.3
 # In degrees. A known mistake is named as the cause of a turn if it comes this near to it.
 _CAUSE_TOLERANCE = 7.0
@@ -65,71 +65,89 @@ def judge_placement(
     everywhere = Course.of(np.concatenate(list(curves.values())))
     course = field.sample_inside(everywhere)
     before = field.agreement(course)
-    mirrored = _mirror_warning(field, curves, everywhere, grid, is_atlas)
-    placing_bundles = (inside_shares >= _LEAST_PLACING_INSIDE).sum()
-    if mirrored or placing_bundles < FEWEST_PLACING_BUNDLES:
-        return BundlePlacement(np.eye(4).tolist(), None, before, before, None, mirrored)
+    as_given = BundlePlacement(np.eye(4).tolist(), None, before, before, None, [])
+    if mirrored := _mirror_warning(field, curves, everywhere, grid, is_atlas):
+        return as_given._replace(warnings=[mirrored])
+    if (inside_shares >= _LEAST_PLACING_INSIDE).sum() < FEWEST_PLACING_BUNDLES:
+        return as_given
 
     move, turn = place(field, course)
     placed = course.moved(move)
+    best_agreement = field.agreement(placed, turn)
+    if best_agreement < _LEAST_TELLING_AGREEMENT:
+        warning = (
+            "THE BUNDLES DO NOT LIE AMONG THIS SCAN'S FIBERS. No move of them, and no turn of the "
+            f"gradient table, gives an agreement above {best_agreement:.2f}. They were used as "
+            "given. Check their space and their registration"
+        )
+        return as_given._replace(warnings=[warning])
+
+    after = field.agreement(placed)
     distance = float(np.linalg.norm(placed.points - course.points, axis=1).mean())
     degrees = _degrees(turn)
     warnings = []
-    agreement_if_turned = field.agreement(placed, turn)
-    if degrees > _NOTABLE_TURN and agreement_if_turned > _LEAST_TELLING_AGREEMENT:
+    if degrees > _NOTABLE_TURN:
         warnings.append(
             "THE GRADIENT TABLE IS PROBABLY WRONG. The fibers' agreement with the bundles would be "
-            f"{agreement_if_turned:.2f}, and not {field.agreement(placed):.2f}, "
+            f"{best_agreement:.2f}, and not {after:.2f}, "
             f"{_cause_of_turn(turn, grid.affine, table_to_scanner)}. The table was used as given, "
             "so every direction and profile is off. Mend it, and fit the scan again"
         )
-    if distance > _NOTABLE_MOVE and is_atlas:
+    if not is_atlas:
+        if distance > _NOTABLE_MOVE:
+            warnings.append(
+                f"THE BUNDLES LIE {distance:.1f} MM FROM THEIR FIBERS, and were used as given. "
+                "Check that they are in this scan's space"
+            )
+        return as_given._replace(table_turn=degrees, warnings=warnings)
+    if distance > _NOTABLE_MOVE:
         warnings.append(
             f"The atlas lay {distance:.1f} mm from this scan's fibers, and was moved onto them. "
             "Check the registration to the template. Maps in the template's space use it as it is"
         )
-    elif distance > _NOTABLE_MOVE:
-        warnings.append(
-            f"THE BUNDLES LIE {distance:.1f} MM FROM THEIR FIBERS, and were used as given. Check "
-            "that they are in this scan's space"
-        )
-    if not is_atlas:
-        return BundlePlacement(np.eye(4).tolist(), None, before, before, degrees, warnings)
-    after = field.agreement(placed)
     return BundlePlacement(move.tolist(), distance, before, after, degrees, warnings)
 
 
 def _mirror_warning(
     field: FiberField, curves: Mapping[str, np.ndarray], course: Course, grid: Grid, is_atlas: bool
-) -> list[str]:
+) -> str:
     """Warn if the bundles' mirror image fits the fibers clearly better, or their sides are swapped.
 
     The two hemispheres are much alike, so the names are the surer sign of a mirror between them.
     """
-    remedy = "They were used as given. Check the axes of their files against the scan's"
-    if not is_atlas:
-        # A few thousand points are enough to rank the mirrors.
-        stride = 1 + len(course.points) // 8000
-        course = Course(course.points[::stride], course.tangents[::stride])
-        given = field.sample_inside(course)
-        least_inside = max(0.8 * field.inside(course).sum(), 1)
-        scores = {}
-        for number, (axes, mirror) in enumerate(_mirrors(grid)):
-            image = course.moved(mirror)
-            if field.inside(image).sum() >= least_inside:
-                scores[axes, number] = field.score(field.sample_inside(image), SHARPEST)
-        given_score = field.score(given, SHARPEST) if len(given.points) else 0
-        margin = _MIRROR_ADVANTAGE / np.sqrt(len(curves)) * abs(given_score)
-        if scores and max(scores.values()) > given_score + margin:
-            axes, _ = max(scores, key=lambda key: scores[key])
-            return [
-                f"THE BUNDLES ARE PROBABLY MIRRORED. They follow this scan's fibers clearly better "
-                f"with {axes} reversed. {remedy}"
-            ]
+    evidence = ""
     if swapped := swapped_pairs(curves):
         left, right = swapped[0]
-        return [f"THE BUNDLES ARE PROBABLY MIRRORED. {left} lies to the right of {right}. {remedy}"]
-    return []
+        evidence = f"{left} lies to the right of {right}"
+    if not is_atlas and (axes := _better_mirror(field, course, grid, len(curves))):
+        evidence = f"They follow this scan's fibers clearly better with {axes} reversed"
+    if not evidence:
+        return ""
+    return (
+        f"THE BUNDLES ARE PROBABLY MIRRORED. {evidence}. They were used as given. Check the axes "
+        "of their files against the scan's"
+    )
+
+
+def _better_mirror(field: FiberField, course: Course, grid: Grid, bundle_count: int) -> str:
+    """Return the axes whose reversal makes the bundles fit well and clearly better, if any does."""
+    # A few thousand points are enough to rank the mirrors.
+    rows = np.random.default_rng(0).permutation(len(course.points))[:8000]
+    course = Course(course.points[rows], course.tangents[rows])
+    given = field.sample_inside(course)
+    score_to_beat = field.score(given, SHARPEST) if len(given.points) else 0
+    score_to_beat *= 1 + _MIRROR_ADVANTAGE / np.sqrt(bundle_count)
+    best_axes = ""
+    for axes, mirror in _mirrors(grid):
+        image = field.sample_inside(course.moved(mirror))
+        # A mirror image that mostly leaves the scan could score well by chance.
+        if len(image.points) <= 0.8 * len(given.points):
+            continue
+        score = field.score(image, SHARPEST)
+        if score > score_to_beat and field.agreement(image) > _LEAST_TELLING_AGREEMENT:
+            best_axes = axes
+            score_to_beat = score
+    return best_axes
 
 
 def _mirrors(grid: Grid) -> Iterator[tuple[str, np.ndarray]]:
@@ -161,7 +179,7 @@ def _cause_of_turn(turn: np.ndarray, affine: np.ndarray, table_to_scanner: np.nd
     Each known mistake is a matrix that would have taken the table's vectors rightly into scanner
     RAS: its axes flipped or swapped, and taken as the scanner's or as the image's.
     """
-    # The nearest orthogonal matrix to the affine, and the flips and swaps nearest to that.
+    # The image's axes are the orthogonal matrix that is nearest to its affine.
     u, _, vt = np.linalg.svd(affine[:3, :3])
     image_axes = u @ vt
     arrangements = [
@@ -171,21 +189,17 @@ def _cause_of_turn(turn: np.ndarray, affine: np.ndarray, table_to_scanner: np.nd
     ]
     needed = turn @ table_to_scanner
 
-    def nearest(frame: np.ndarray) -> tuple[float, np.ndarray]:
+    # The table was read in one of the last two frames. The other differs if the image is oblique.
+    for frame, words in (
+        (table_to_scanner, "if the table's axes were taken as ({})"),
+        (np.eye(3), "if the vectors were along the scanner's axes, as ({}) in RAS"),
+        (image_axes, "if the vectors were along the axes of this oblique image, as ({})"),
+    ):
         errors = [_degrees(needed @ (frame @ arranged).T) for arranged in arrangements]
-        return min(errors), arrangements[int(np.argmin(errors))]
-
-    error, arrangement = nearest(table_to_scanner)
-    # The table was read in one of these two frames. The other differs if the image is oblique.
-    scanner_error, _ = nearest(np.eye(3))
-    image_error, _ = nearest(image_axes)
-    if error < _CAUSE_TOLERANCE:
-        names = [f"{'-' * int(row.sum() < 0)}{'xyz'[np.abs(row).argmax()]}" for row in arrangement]
-        return f"if the table's axes were taken as ({', '.join(names)})"
-    if scanner_error < _CAUSE_TOLERANCE:
-        return "if the vectors were along the scanner's axes, and not those of this oblique image"
-    if image_error < _CAUSE_TOLERANCE:
-        return "if the vectors were along the axes of this oblique image, and not the scanner's"
+        if min(errors) < _CAUSE_TOLERANCE:
+            rows = arrangements[int(np.argmin(errors))]
+            names = [f"{'-' * int(row.sum() < 0)}{'xyz'[np.abs(row).argmax()]}" for row in rows]
+            return words.format(", ".join(names))
     axis = Rotation.from_matrix(turn).as_rotvec()
     name = ("left-right", "front-back", "vertical")[np.abs(axis).argmax()]
     return (

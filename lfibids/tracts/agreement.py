@@ -60,6 +60,10 @@ class FiberField:
         axes = np.nan_to_num(maps["dir"]).reshape(-1, MAX_FIBERS, 3)
         tensors = np.einsum("vf,vfi,vfj->vij", zin, axes, axes)
         tensors -= zin.sum(1)[:, None, None] * np.eye(3) / 3
+        # Only the box around the mask is kept, to save memory.
+        (box,) = ndimage.find_objects(mask.astype(np.uint8))
+        affine = affine @ from_matvec(np.eye(3), [side.start for side in box])
+        mask = mask[box]
         # The channels are A's distinct entries, and then Σ zin.
         image = np.zeros((7, *mask.shape), np.float32)
         image[:, mask] = np.column_stack([tensors[:, _ROWS, _COLUMNS], zin.sum(1)]).T

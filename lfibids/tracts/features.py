@@ -34,6 +34,10 @@ from lfibids.tracts.points import BundlePoints
 from lfibids.tracts.reduction import Reduction
 from lfibids.training.response import sample_slopes, with_few_samples
 
+# Features are scores on the basis of this revision of `smwatson`, whatever model was fitted. With
+# another basis, the same numbers would mean something else.
+FEATURE_REVISION = 2
+
 # The tissue's slopes are taken in only this many cells of each block, since each needs a posterior
 # sample. A study averages the responses over people, which makes up for the small number.
 _SLOPE_CELLS_PER_BLOCK = 6
@@ -58,6 +62,10 @@ class BundleFeatures(NamedTuple):
     # (block,) the share of the points that have a fiber across the bundle. Nothing in lfibids reads
     # it, but it is written into features.npz, so it is part of the format and stays.
     crossing: np.ndarray
+    # The model whose fibers gave the features' axes and their responses.
+    model: str
+    model_revision: int
+    basis_revision: int = FEATURE_REVISION
 
 
 class FeatureMaker:
@@ -88,15 +96,17 @@ class FeatureMaker:
         self._stages = with_few_samples(stages)
         self._voxels = voxels
 
-        # The latest model's basis serves every model, so that features mean the same in all fits.
-        latest_model = get_model("smwatson", stages.model.prior, relaxes=protocol.relaxes)
-        if stages.model == latest_model:
+        basis_model = stages.model.basis_model
+        feature_model = get_model(
+            "smwatson", basis_model.prior, FEATURE_REVISION, relaxes=protocol.relaxes
+        )
+        if basis_model == feature_model:
             basis = stages.networks.basis
         else:
-            basis = prior_basis(latest_model, protocol)
+            basis = prior_basis(feature_model, protocol)
         self._reduce = Reduction(protocol, basis)
         self._partial_volume = PartialVolume(
-            latest_model, protocol, voxels, mask, self.rows, affine
+            feature_model, protocol, voxels, mask, self.rows, affine
         )
 
     def __call__(self, points: BundlePoints) -> BundleFeatures:
@@ -115,6 +125,8 @@ class FeatureMaker:
             responses=np.stack(list(responses.values()), axis=1),
             changes=np.array(list(responses)),
             crossing=_block_means(crossed, cells.block, cells.point_count),
+            model=self._stages.model.name,
+            model_revision=self._stages.model.revision,
         )
 
     def _features_and_anatomy_responses(

@@ -12,9 +12,11 @@ from lfibids.tracts.geometry import align
 
 # A bundle is two if each side has at least this share of its streamlines,
 _LEAST_SIDE_SHARE = 0.15
-# and if this share of the streamlines have their centres nearer to their side's than to the
-# midline. In a commissure, or in one bundle that runs along the midline, the centres crowd at it.
+# and if this share of the streamlines keep to their side. Such a one has its centre nearer to its
+# side's than to the midline, unlike those of a bundle that runs along the midline. And it does not
+# reach so many mm into the other side, as those of a commissure do.
 _LEAST_APART_SHARE = 0.85
+_CROSSING_REACH = 5.0
 # In mm. Two sides whose centres are nearer than this share their voxels, and stay one bundle.
 _LEAST_SIDE_SEPARATION = 8.0
 
@@ -43,12 +45,17 @@ def left_right_pairs(labels: Iterable[str]) -> list[tuple[str, str]]:
 
 
 def swapped_pairs(curves: Mapping[str, np.ndarray]) -> list[tuple[str, str]]:
-    """Return the pairs of bundles in which the one that is named left lies right of the other."""
-    return [
+    """Return the pairs in which the bundle that is named left lies on the right, if most do.
+
+    A few may lie so rightly, since some bundles cross over and are named for where they start.
+    """
+    pairs = left_right_pairs(curves)
+    swapped = [
         (left, right)
-        for left, right in left_right_pairs(curves)
+        for left, right in pairs
         if curves[left][..., 0].mean() - curves[right][..., 0].mean() > _LEAST_SIDE_SEPARATION
     ]
+    return swapped if len(swapped) > len(pairs) / 2 else []
 
 
 def align_by_side(
@@ -62,24 +69,26 @@ def align_by_side(
     aligned = {}
     for label, streamlines in bundles.items():
         curves = align(streamlines)
-        offsets = curves[..., 0].mean(1) - midline
-        if not _holds_both_sides(offsets):
+        if not _holds_both_sides(curves[..., 0] - midline):
             aligned[label] = curves
             continue
         stem = re.sub(r"(?<=.)(LR|RL)$", "", label)
         while f"{stem}L" in bundles or f"{stem}R" in bundles:
             stem += "Half"
-        aligned[f"{stem}L"] = align(list(curves[offsets < 0]))
-        aligned[f"{stem}R"] = align(list(curves[offsets >= 0]))
+        is_left = curves[..., 0].mean(1) < midline
+        aligned[f"{stem}L"] = align(list(curves[is_left]))
+        aligned[f"{stem}R"] = align(list(curves[~is_left]))
     return aligned
 
 
-def _holds_both_sides(offsets: np.ndarray) -> bool:
-    """Whether streamlines whose centres lie this far right of the midline form two bundles."""
+def _holds_both_sides(x: np.ndarray) -> bool:
+    """Whether streamlines whose (streamline, node) `x` is from the midline form two bundles."""
+    offsets = x.mean(1)
     is_left = offsets < 0
     if not _LEAST_SIDE_SHARE <= is_left.mean() <= 1 - _LEAST_SIDE_SHARE:
         return False
     left = np.median(offsets[is_left])
     right = np.median(offsets[~is_left])
     is_apart = offsets / np.where(is_left, left, right) > 0.5
+    is_apart &= np.minimum(x.max(1), -x.min(1)) < _CROSSING_REACH
     return bool(right - left > _LEAST_SIDE_SEPARATION and is_apart.mean() >= _LEAST_APART_SHARE)

@@ -7,6 +7,7 @@ are left alone, since a new one would change every study's maps.
 import argparse
 import logging
 from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
@@ -30,6 +31,7 @@ _SCHEDULES = {
     ("smwatson", 1, "starter"): Schedule(3000, 4500, 3e-3),
     ("smwatson", 1, "demo"): Schedule(600, 1600, 1e-3),
     ("smwatson", 2, "starter"): Schedule(12_000, 16_000, 3e-3),
+    ("smwatson", 3, "starter"): Schedule(12_000, 16_000, 3e-3),
 }
 _DEMO_EFFORT = 3.0  # about what those schedules are, in units of a first-use training
 
@@ -68,7 +70,11 @@ class _Recipe(NamedTuple):
 
 def _starter_recipe(model: Model) -> _Recipe:
     """From nothing, for any ordinary protocol."""
-    return _Recipe(untrained(model), any_protocol, None, 0.0, starter_path(model).name)
+    start = untrained(model)
+    if model.basis_model != model:
+        # A basis that is computed again is not quite the shipped one, which stored features are of.
+        start = replace(start, basis=load_networks(starter_path(model.basis_model)).networks.basis)
+    return _Recipe(start, any_protocol, None, 0.0, starter_path(model).name)
 
 
 def _demo_recipe(model: Model) -> _Recipe:

@@ -33,6 +33,9 @@ _ODF_BYTES_PER_VOXEL = 231 * 4
 # `--save-samples` holds one parameter at a time: a float16 for each of three fibers.
 _BYTES_PER_SAVED_SAMPLE = 3 * 2
 
+# Placing bundles holds 30 float32 images of the box around the brain, which has twice its voxels.
+_PLACEMENT_BYTES_PER_VOXEL = 2 * 30 * 4
+
 # An allowance for MP-PCA's working copies of the series, for each voxel and volume.
 _DENOISING_BYTES_PER_MEASUREMENT = 40
 # The grid around a brain is taken to have this many voxels for each one in the brain. That gives
@@ -60,6 +63,9 @@ def estimate_memory(
     if outputs.save_samples:
         bytes_per_voxel += _BYTES_PER_SAVED_SAMPLE * settings.method.samples
     fitting = brain_voxels * bytes_per_voxel + _warping_memory(scan, outputs)
+
+    if outputs.atlas or outputs.tracts:
+        fitting += brain_voxels * _PLACEMENT_BYTES_PER_VOXEL
 
     denoising = 0
     if settings.noise.denoise == "mppca":

@@ -1,4 +1,4 @@
-"""Revision 2's signal against plain quadrature, and its prior against what it promises."""
+"""The Bingham models' signal against plain quadrature, and their priors' promises."""
 
 import numpy as np
 import pytest
@@ -76,9 +76,10 @@ def test_the_scatter_matrix_is_the_axons_and_gives_the_indices_back(odi, fan):
     assert max(axial_angle(found[2][0], Z), axial_angle(found[3][0], X)) < 1e-3
 
 
+@pytest.mark.parametrize("revision", [2, 3])
 @pytest.mark.parametrize("count", range(4))
-def test_tissue_keeps_the_priors_ranges_and_sums_to_one(count):
-    model = get_model("smwatson", Prior(fan=(0.02, 0.2), odi=(0.03, 0.2), awf=(0.3, 0.7)))
+def test_tissue_keeps_the_priors_ranges_and_sums_to_one(count, revision):
+    model = get_model("smwatson", Prior(fan=(0.02, 0.2), odi=(0.03, 0.2), awf=(0.3, 0.7)), revision)
     truth, axes, signal, _ = model.simulate(np.random.default_rng(0), DEMO, count, 2000)
     fibers = (truth["zin"] + truth["zex"])[:, :count].sum(1)
     np.testing.assert_allclose(fibers + truth["rest"] + truth["fw"], 1, atol=1e-5)
@@ -116,3 +117,24 @@ def test_each_reported_fiber_stands_for_its_nearest_bundle(count, reported):
 def test_a_lone_voxel_is_simulated_whether_or_not_it_forks(seed):
     voxels = get_model("smwatson").simulate(np.random.default_rng(seed), DEMO, 1, 1)
     assert np.isfinite(voxels.signal).all()
+
+
+def test_only_revision_3_widens_awf_and_only_if_it_is_not_given():
+    for prior in (None, Prior(), Prior(da=(0.5, 3))):
+        ranges = [get_model("smwatson", prior, revision).prior.awf for revision in (1, 2, 3)]
+        assert ranges == [(0.1, 0.9), (0.1, 0.9), (0.05, 0.9)]
+        assert get_model("smwatson", prior).basis_model == get_model("smwatson", prior, 2)
+    assert get_model("smwatson", Prior(awf=(0.1, 0.9))).prior.awf == (0.1, 0.9)
+
+
+def test_the_default_prior_holds_crossings_that_are_wet_alike_or_diseased_in_one_bundle():
+    shares = {}
+    for revision in (2, 3):
+        model = get_model("smwatson", revision=revision)
+        truth = model.draw_parameters(np.random.default_rng(0), 2, 5000)
+        is_wet = ((truth["awf"] < 0.2) & (truth["deperp"] > 0.9))[:, :2]
+        is_alike = np.all([np.ptp(truth[x][:, :2], axis=1) < 0.3 for x in ("da", "depar")], axis=0)
+        is_mixed = is_wet.any(1) & (truth["awf"][:, :2].max(1) > 0.45)
+        shares[revision] = np.mean([is_wet.all(1), is_mixed, is_alike], axis=1)
+    assert shares[3].min() > 0.02
+    assert (shares[3] > 2 * shares[2]).all()

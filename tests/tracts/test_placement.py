@@ -138,8 +138,9 @@ def test_a_lost_bundle_a_lesion_and_a_missing_slab_do_not_pull():
         (Rotation.from_euler("x", 15, True).as_matrix(), "15°, mostly about the left-right"),
     ],
 )
-def test_a_wrong_table_is_named_and_does_not_move_the_atlas(matrix, cause):
-    placement = judged(field=with_table_off_by(matrix))
+@pytest.mark.parametrize("is_atlas", [True, False])
+def test_a_wrong_table_is_named_and_does_not_move_the_bundles(matrix, cause, is_atlas):
+    placement = judged(field=with_table_off_by(matrix), is_atlas=is_atlas)
     (warning,) = placement.warnings
     assert "GRADIENT TABLE IS PROBABLY WRONG" in warning
     assert cause in warning.replace("14°", "15°").replace("16°", "15°")
@@ -150,17 +151,18 @@ def test_vectors_in_the_other_frame_of_an_oblique_image_are_named():
     tilt = Rotation.from_euler("x", 20, True).as_matrix()
     oblique = Grid(SHAPE, from_matvec(tilt) @ AFFINE)
     (warning,) = judged(field=with_table_off_by(tilt), grid=oblique, table=tilt).warnings
-    assert "were along the scanner's axes" in warning
+    assert "were along the scanner's axes, as (x, y, z)" in warning
     (warning,) = judged(field=with_table_off_by(tilt.T), grid=oblique).warnings
     assert "were along the axes of this oblique image" in warning
 
 
-def test_bundles_that_fit_nowhere_do_not_blame_the_table():
+def test_bundles_that_fit_nowhere_are_not_moved_and_do_not_blame_the_table():
     rng = np.random.default_rng(0)
     noise = FiberField(MAPS | {"dir": unit(rng.normal(size=MAPS["dir"].shape))}, MASK, AFFINE)
     placement = judged(field=noise)
-    assert placement.table_turn > 15
-    assert not any("TABLE" in warning for warning in placement.warnings)
+    assert placement.moved is placement.table_turn is None
+    np.testing.assert_array_equal(placement.move, np.eye(4))
+    assert [warning[:22] for warning in placement.warnings] == ["THE BUNDLES DO NOT LIE"]
 
 
 @pytest.mark.parametrize(
@@ -192,6 +194,7 @@ def test_a_file_with_both_sides_becomes_two_bundles_and_a_commissure_does_not():
     bundles = {
         "FLR": [*(forwards[:40] - [9, 0, 0]), *(forwards[40:] + [9, 0, 0])],
         "CC": list(along * [1, 0, 0] + rng.normal(0, 7, (60, 1, 3))),
+        "peduncle": list(along * [1, 0, 0] + np.repeat([[[12, 0, 0]], [[-12, 0, 0]]], 30, 0)),
         "sheet": list(along * [0, 1, 0] + np.linspace(-15, 15, 60)[:, None, None] * [1, 0, 0]),
         "branches": [*(forwards[:30] - [9, 0, 0]), *(forwards[30:] - [30, 0, 0])],
     }
@@ -200,6 +203,7 @@ def test_a_file_with_both_sides_becomes_two_bundles_and_a_commissure_does_not():
         "FL": 40,
         "FR": 20,
         "CC": 60,
+        "peduncle": 60,
         "sheet": 60,
         "branches": 60,
     }

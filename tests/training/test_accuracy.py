@@ -57,21 +57,21 @@ def test_angular_dispersion_tracks_the_error(papers_experiment):
         assert 0.7 < np.sqrt((error[quarter] ** 2).sum() / (spread[quarter] ** 2).sum()) < 1.4
 
 
-@pytest.mark.parametrize("revision", [1, 2])
+@pytest.mark.parametrize("revision", [1, 2, 3])
 @pytest.mark.parametrize(("snr", "rician"), [(10, True), (50, True), (20, False)])
 def test_smwatson_is_calibrated_for_another_subject_of_the_study(shipped, snr, rician, revision):
     rng = np.random.default_rng(0)
     bvecs = unit(DEMO.bvecs + rng.normal(0, 0.04, DEMO.bvecs.shape)) * DEMO.weighted[:, None]
     moved = Protocol(DEMO.bvals * 1.02, bvecs, DEMO.shell)
-    # Revision 2 allows for a wrong count, so it covers more where the count is right. Its voxels
+    # Later revisions allow for a wrong count, so they cover more where it is right. Their voxels
     # with no fiber may hold weak bundles.
-    most, fiberless = {1: (0.98, 0.85), 2: (0.99, 0.8)}[revision]
+    most, fiberless = (0.98, 0.85) if revision == 1 else (0.99, 0.8)
     truth, maps = fitted(shipped("smwatson", revision), moved, 2000, 1 / snr, rician=rician)
     for count in (1, 2, 3):
         coverage = score(truth, maps, count).coverage
         assert min(coverage.values()) > 0.92
         # Where a truth is often exactly zero, every interval that reaches zero holds it.
-        atoms = ("fw", "rest") if revision == 2 else ()
+        atoms = ("fw", "rest") if revision > 1 else ()
         assert max(x for name, x in coverage.items() if name not in atoms) < most
     assert (maps["nfibers"][truth["nfibers"] == 0] == 0).mean() > fiberless
     assert (maps["flags"] > 0).mean() < 0.01

@@ -136,7 +136,7 @@ def test_networks_that_are_not_calibrated_are_refused(trained):
 
 def test_the_shipped_networks_are_small_and_whole():
     paths = list(SHIPPED.glob("*.npz"))
-    assert len({load_networks(path).fingerprint for path in paths}) == 5
+    assert len({load_networks(path).fingerprint for path in paths}) == 6
     assert sum(path.stat().st_size for path in paths) < 15e6
 
 

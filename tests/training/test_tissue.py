@@ -17,14 +17,14 @@ AXONS, SIZE = hemisphere(1500).astype("f4"), 300
 B, T = TWO_SHELLS.bvals.astype("f4")[:, None], (TWO_SHELLS.bvecs.astype("f4") @ AXONS.T) ** 2
 
 
-def simulate(rng, count, grey):
+def simulate(rng, count, grey, awf=(0.4, 0.7), da=2.2, depar=1.7, deperp=0.6):
     """Fans of dispersion indices 0.04 and 0.14 beside `grey` matter, with no free water."""
     axes = draw_directions(rng, count, SIZE, 45)
-    fans, awf = draw_across(rng, axes), rng.uniform(0.4, 0.7, (SIZE, count, 1))
+    fans, awf = draw_across(rng, axes), rng.uniform(*awf, (SIZE, count, 1))
     spreads = ((fans, 0.14), (np.cross(axes, fans), 0.04))
     density = np.exp(-sum((e @ AXONS.T) ** 2 / np.tan(index * np.pi / 2) for e, index in spreads))
     density /= density.sum(2, keepdims=True)
-    inside, outside = np.exp(-2.2 * B * T), np.exp(-B * (0.6 + 1.1 * T))
+    inside, outside = np.exp(-da * B * T), np.exp(-B * (deperp + (depar - deperp) * T))
     weights = (0.25 + (1 - 0.25 * count) * rng.dirichlet([1] * count, SIZE)) * (1 - grey[:, None])
     signal = (
         weights[..., None] * (awf * (density @ inside.T) + (1 - awf) * (density @ outside.T))
@@ -37,7 +37,7 @@ def simulate(rng, count, grey):
     truth = {
         "zin": zin,
         "awf": awf[..., 0],
-        "da": np.full_like(zin, 2.2),
+        "da": np.full_like(zin, da),
         "fan": np.full_like(zin, 0.1),
     }
     return fit, truth | {"dir": axes, "fandir": fans, "zstick": zin.sum(1) + 0.25 * grey}
@@ -81,6 +81,28 @@ def test_fans_are_counted_as_bundles_and_intervals_hold(count, grey, right, angl
         assert (
             np.degrees(np.nanmedian(axial_angle(fit["fandir"][:, :3], truth["fandir"][:, 0]))) < 10
         )
+
+
+@pytest.mark.parametrize(
+    "kernel",
+    [
+        {"awf": (0.2, 0.3), "da": 2.0, "depar": 1.9, "deperp": 1.0},
+        {"awf": (0.15, 0.25), "da": 2.2, "depar": 2.3, "deperp": 1.6},
+        {"awf": (0.15, 0.25), "da": 2.3, "depar": 1.8, "deperp": 1.2},
+        {"awf": (0.6, 0.7), "da": 0.7, "depar": 0.9, "deperp": 0.3},
+    ],
+    ids=["demyelinated", "edema", "newborn", "stroke"],
+)
+@pytest.mark.parametrize(("count", "right"), [(1, 0.85), (2, 0.7)])
+def test_diseased_and_infant_bundles_are_counted_and_intervals_hold(kernel, count, right):
+    """Shares are unequal here. Revision 2 counts under 0.45 of the wet crossings rightly."""
+    fit, truth = simulate(np.random.default_rng(count), count, np.zeros(SIZE), **kernel)
+    assert (fit["nfibers"] == count).mean() > right
+    axes = np.nan_to_num(fit["dir"]).reshape(-1, 3, 3)
+    nearest = np.abs(truth["dir"] @ axes.swapaxes(1, 2)).argmax(2)
+    for name in ("zin", "awf"):
+        low, high = (np.take_along_axis(fit[f"{name}_hdr{x}"], nearest, 1) for x in ("low", "high"))
+        assert np.mean((low <= truth[name]) & (truth[name] <= high)) > 0.9, name
 
 
 def test_zstick_does_not_jump_where_a_fiber_fades_into_grey_matter():

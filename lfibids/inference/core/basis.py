@@ -107,9 +107,9 @@ class _FiberComponents(NamedTuple):
 def prior_basis(model: Model, protocol: Protocol | None = None) -> Basis:
     """Return the model's basis for a protocol, or, without one, for all ordinary protocols."""
     if protocol is None or protocol.ordinary:
-        return _build_basis(model, ())
+        return _build_basis(model.basis_model, ())
     shells = tuple(zip(*protocol.shells, protocol.shell_sizes, strict=True))
-    return _build_basis(model, shells)
+    return _build_basis(model.basis_model, shells)
 
 
 @lru_cache(4)

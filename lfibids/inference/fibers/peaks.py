@@ -55,6 +55,7 @@ def find_fibers(odf: Odf, model: Model, *, is_empty: np.ndarray | None = None) -
 
     A third fiber needs more evidence the wider the lobes are. Parameters along an uncertain axis
     describe no real fiber, and a misplaced axis spoils the other fibers' parameters too.
+    A model may ask for more still, with its `second_fiber_evidence` and `third_fiber_evidence`.
     Where the (voxel,) mask `is_empty` is set, the count is 0, whatever the model allows.
     """
     # The columns are the probabilities of at least 3, at least 2 and at least 1 fiber.
@@ -65,12 +66,28 @@ def find_fibers(odf: Odf, model: Model, *, is_empty: np.ndarray | None = None) -
         count[is_empty] = 0
     peaks, widths = find_peaks(odf, count, model)
 
+    def demote(is_unsupported: np.ndarray) -> None:
+        rows = np.flatnonzero(is_unsupported)
+        count[rows] -= 1
+        demoted_odf = Odf(*(field[rows] for field in odf))
+        peaks[rows], widths[rows] = find_peaks(demoted_odf, count[rows], model)
+
+    def interpolated(evidence: dict[float, float], at: np.ndarray) -> np.ndarray:
+        return np.interp(at, list(evidence), list(evidence.values()))
+
     widest_lobe = widths.max(1) / model.lobe_limit
-    needed = np.interp(widest_lobe, _THIRD_FIBER_LOBE_WIDTH, _THIRD_FIBER_PROBABILITY)
-    demoted = np.flatnonzero((count == MAX_FIBERS) & (at_least[:, 0] <= needed))
-    count[demoted] -= 1
-    demoted_odf = Odf(*(field[demoted] for field in odf))
-    peaks[demoted], widths[demoted] = find_peaks(demoted_odf, count[demoted], model)
+    largest_cosine = np.abs((peaks * np.roll(peaks, 1, axis=1)).sum(2)).max(1)
+    closest_angle = np.degrees(np.arccos(largest_cosine.clip(0, 1)))
+    needed = np.maximum(
+        np.interp(widest_lobe, _THIRD_FIBER_LOBE_WIDTH, _THIRD_FIBER_PROBABILITY),
+        interpolated(model.third_fiber_evidence, closest_angle),
+    )
+    demote((count == MAX_FIBERS) & (at_least[:, 0] <= needed))
+
+    sharper_lobe = widths[:, :2].min(1)
+    demote(
+        (count == 2) & (at_least[:, 1] <= interpolated(model.second_fiber_evidence, sharper_lobe))
+    )
     return Fibers(count, peaks, widths)
 
 

@@ -109,7 +109,9 @@ def _could_be_gain(
     is_darker = np.isin(volumes, darker)
     if np.count_nonzero(np.diff(is_darker)) > _MOST_GAIN_STEPS:
         return False
-    among_darker = np.interp(np.arange(len(protocol)), volumes, is_darker)
+    # A run starts with its b=0 volumes, so each volume goes with the next of the two groups.
+    following = np.searchsorted(volumes, np.arange(len(protocol))).clip(max=len(volumes) - 1)
+    among_darker = is_darker[following]
     differences = []
     for shell in np.setdiff1d(protocol.shell, protocol.shell[volumes]):
         bright, dark = (levels[(protocol.shell == shell) & (among_darker == x)] for x in (0, 1))

@@ -16,7 +16,7 @@ import numpy as np
 
 from lfibids.atomic import atomically
 from lfibids.errors import DataError
-from lfibids.tracts.features import BundleFeatures
+from lfibids.tracts.features import FEATURE_REVISION, BundleFeatures
 
 FEATURES_FILE = "features.npz"
 # At most this many streamlines are kept. They serve only to draw a finding and to tell which
@@ -50,7 +50,15 @@ def write_features(path: Path, features: BundleFeatures, geometry: Geometry) -> 
 def read_features(path: Path) -> tuple[np.ndarray, np.ndarray]:
     """Return the features, which are (block, feature), and the span."""
     with _open_features(path) as archive:
-        return archive["features"], archive["span"]
+        # Files from before lfibids 0.4 name no basis, and all have that of revision 2.
+        revision = int(archive.get("basis_revision", 2))
+        features, span = archive["features"], archive["span"]
+    if revision != FEATURE_REVISION:
+        raise DataError(
+            f"{path} holds features on the basis of revision {revision}, and this lfibids compares "
+            f"those of revision {FEATURE_REVISION}. Upgrade lfibids, or fit that subject again"
+        )
+    return features, span
 
 
 def read_responses(path: Path) -> tuple[dict[str, np.ndarray], np.ndarray]:

@@ -111,8 +111,8 @@ def read_bundle_fits(files: FitFiles) -> list[BundleFit]:
                 row["bundle"],
                 _parse_number(row["inside"]),
                 _parse_number(row["followed"]),
-                _parse_number(row.get("agreement", "n/a")),
-                _parse_number(row.get("moved", "n/a")),
+                _parse_number(row.get("agreement") or "n/a"),
+                _parse_number(row.get("moved") or "n/a"),
             )
             for row in read_tsv(path)
         ]

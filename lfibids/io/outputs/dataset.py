@@ -116,6 +116,11 @@ def refuse_to_overwrite_template_fit(
     files = FitFiles.of(output, scan, model)
     for space in spaces_of(scan, spaces):
         resampled = files.in_space(space)
+        if resampled == files:
+            raise OutputError(
+                f"{scan.series[0].dwi} is in {space.name} already, and its resampled maps would "
+                "take the names of its own. Leave that out of --output-spaces"
+            )
         # A fit has a mask, and resampled maps have none.
         if resampled.mask.exists():
             raise OutputError(

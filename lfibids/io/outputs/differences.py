@@ -137,7 +137,8 @@ def _settings(model: str, summary: dict[str, Any]) -> dict[str, Any]:
     """Return a fit's settings, by the names that the user sees; None where one does not apply."""
     parameters = summary["Model"]["Parameters"]
     atlas = parameters.get("Atlas") or {}
-    placement = "checked on the fibers" if summary["Placement"] else "as registered"
+    was_moved = summary["Placement"] and summary["Placement"].moved is not None
+    placement = "moved onto the fibers" if was_moved else "as registered"
     return {
         "model": model,
         "model revision": parameters["Revision"] if model == "smwatson" else None,

@@ -27,9 +27,8 @@ def test_wrong_b_values_are_blamed(protocol, mistake):
     data, mask, _ = scan(protocol, slices=2)
     notes = repaired(protocol, mistake(protocol.bvals), data[mask], mask, correct=False).notes
     assert notes[0].startswith("THE B-VALUES ARE")
-    if protocol is MIXED:
-        with pytest.raises(LfibidsError, match="b-values do not belong.*Check the .bval file"):
-            repaired(protocol, mistake(protocol.bvals), data[mask], mask)
+    with pytest.raises(LfibidsError, match="b-values do not belong.*Check the .bval file"):
+        repaired(protocol, mistake(protocol.bvals), data[mask], mask)
 
 
 def test_with_no_b0_volume_to_tell_a_gain_from_b_the_scan_is_fitted_and_both_are_named():

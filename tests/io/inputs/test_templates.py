@@ -114,6 +114,12 @@ def test_resampled_maps_do_not_replace_a_fit_that_was_made_in_the_template(bids,
     assert run(bids, tmp_path / "out", "--output-spaces", NAME, *QUICK) == 73
     assert "Use another output folder" in capsys.readouterr().err
 
+    write_warp(bids / f"sub-01/anat/sub-01_from-{NAME}_to-{NAME}_mode-image_xfm.h5")
+    for path in bids.glob("sub-01/dwi/*"):
+        path.rename(path.with_name(path.name.replace("space-ACPC", f"space-{NAME}_res-2")))
+    assert run(bids, tmp_path / "new", "--output-spaces", NAME, *QUICK) == 73
+    assert "would take the names of its own" in capsys.readouterr().err
+
 
 @pytest.mark.parametrize(
     ("requests", "expected"),
