@@ -61,8 +61,12 @@ _ALIKE_CORRELATION = [0.7 if name in ("odi", "fan") else 0.97 for name in Unifor
 # the tissue is at most this over the count. That passes the least share of a bundle, so a light
 # and widely dispersed second bundle is more often taken for strays than reported.
 _STRAY_PROBABILITY = (0, 0.39, 0.22, 0.22)
+_WET_STRAY_PROBABILITY = 0.22
 _LARGEST_STRAY_SHARE = 0.41
 _STRAY_ODI = (0.3, 1)
+# Beside one bundle, strays stand for most of revision 2's weak bundles, of which only this share is
+# kept. Else a bundle would so seldom fill its voxel that the intervals of zin would rule that out.
+_KEPT_WEAK_SHARE = (1, 0.3, 1, 1)
 
 # How often grey matter is there, for each count, unless the voxel is wet.
 GREY_MATTER_PROBABILITY = (1, 0.5, 0.35, 0.1)
@@ -94,9 +98,11 @@ def draw_tissue(rng: np.random.Generator, prior: Prior, count: int, size: int) -
     probabilities.append(_ONE_WET_PROBABILITY * (count > 1))
     names = [*STATES, "one wet", "any"]
     state = rng.choice(names, size, p=[*probabilities, 1 - sum(probabilities)])
-    has_strays = rng.random(size) < _STRAY_PROBABILITY[count]
+    stray_probability = np.where(state == "wet", _WET_STRAY_PROBABILITY, _STRAY_PROBABILITY[count])
+    has_strays = (rng.random(size) < stray_probability) & (count > 0)
 
     weak_shares = tissue.draw_weak_shares(rng, count, size)
+    weak_shares[rng.random(size) >= _KEPT_WEAK_SHARE[count]] = 0
     stray_shares = rng.random(size) * _LARGEST_STRAY_SHARE / max(count, 1)
     weak_shares[has_strays, 0] = stray_shares[has_strays]
     share_uniforms = rng.random((count + 1, size))

@@ -31,7 +31,7 @@ _SCHEDULES = {
     ("smwatson", 1, "starter"): Schedule(3000, 4500, 3e-3),
     ("smwatson", 1, "demo"): Schedule(600, 1600, 1e-3),
     ("smwatson", 2, "starter"): Schedule(12_000, 16_000, 3e-3),
-    ("smwatson", 3, "starter"): Schedule(12_000, 16_000, 3e-3),
+    ("smwatson", 3, "starter"): Schedule(11_000, 11_000, 3e-3),
 }
 _DEMO_EFFORT = 3.0  # about what those schedules are, in units of a first-use training
 

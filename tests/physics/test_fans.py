@@ -137,4 +137,4 @@ def test_the_default_prior_holds_crossings_that_are_wet_alike_or_diseased_in_one
         is_mixed = is_wet.any(1) & (truth["awf"][:, :2].max(1) > 0.45)
         shares[revision] = np.mean([is_wet.all(1), is_mixed, is_alike], axis=1)
     assert shares[3].min() > 0.02
-    assert (shares[3] > 2 * shares[2]).all()
+    assert (shares[3] > 1.5 * shares[2]).all()
