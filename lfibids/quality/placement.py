@@ -26,7 +26,7 @@ _NOTABLE_MOVE = 3.0
 # In degrees. Sound scans ask for a turn of up to 3°, so this also catches every table that is 15°
 # off.
 _NOTABLE_TURN = 9.0
-# An atlas that is rightly placed has an agreement of 0.44 or more. A move, a turn or a mirror
+# An atlas that is rightly placed has an agreement of 0.43 or more. A move, a turn or a mirror
 # that leaves bundles under this is no explanation of why they fit badly.
 _LEAST_TELLING_AGREEMENT = 0.3
 # In degrees. A known mistake is named as the cause of a turn if it comes this near to it.

@@ -28,7 +28,9 @@ ONE_B0 = Protocol.from_shells([0, 1000, 2000], [1, 32, 32])
 
 def tissue(protocol=DEMO):
     rng = np.random.default_rng(0)
-    return rng, rng.permutation(1000 * simulate(rng, MODEL, protocol, 500)["signal"])
+    # A fixed revision keeps these voxels the same when the default model changes.
+    voxels = simulate(rng, get_model("smwatson", revision=2), protocol, 500)
+    return rng, rng.permutation(1000 * voxels["signal"])
 
 
 @pytest.mark.parametrize("protocol", [DEMO, ONE_B0])
