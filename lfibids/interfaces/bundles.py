@@ -100,7 +100,7 @@ class ProfileTracts(Output):
         if outputs.bundles:
             # The whole atlas is placed, so that no profile depends on which others were chosen.
             # Its files are read one by one, since bundles that are not chosen may share a name.
-            everything: Arrays = {}
+            everything: dict[str, list[np.ndarray]] = {}
             for file in sorted([*atlas.files, *atlas.other_files]):
                 everything |= read_bundles([file], outputs.max_streamlines).streamlines
             whole = align_by_side(everything, midline=0)
