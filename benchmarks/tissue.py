@@ -45,6 +45,12 @@ class Trial:
             lambda: self.case.fit(self.folder / name, *OPTIONS, *options),
         )
 
+    def mrtrix_maps(self) -> dict[str, np.ndarray]:
+        return kept(
+            self.folder / "mrtrix.npz",
+            lambda: tissue_peaks(self.case, self.truth, self.folder / "mrtrix"),
+        )
+
     def scores(self, params: tuple[str, ...], *options: object, name: str = "out") -> list[dict]:
         self.maps(*options, name=name)
         return list(tissue.scores(self.folder, self.folder / name, params).values())
@@ -68,11 +74,7 @@ def counts(work: Path) -> None:
     count_rows, angle_rows = [], []
     for kernel in ("standard", "camino"):
         for trial in (Trial(work, protocol, kernel) for protocol in PROTOCOLS):
-            theirs = kept(
-                trial.folder / "mrtrix.npz",
-                lambda t=trial: tissue_peaks(t.case, t.truth, t.folder / "mrtrix"),
-            )
-            for method, maps in (("**lfibids**", trial.maps()), ("MRtrix", theirs)):
+            for method, maps in (("**lfibids**", trial.maps()), ("MRtrix", trial.mrtrix_maps())):
                 right_counts, median_angles = trial.directions(maps)
                 count_rows.append([trial.name, kernel, method, *right_counts])
                 angle_rows.append([trial.name, kernel, method, *median_angles])
@@ -122,11 +124,8 @@ def any_kernel(work: Path) -> None:
 def held_out(work: Path) -> None:
     """The README's table. No constant was chosen on this protocol, noise level or seed."""
     trial = Trial(work, HELD_OUT_PROTOCOL, "standard", 1500, "--snr", HELD_OUT_SNR, "--seed", 31)
-    theirs = kept(
-        trial.folder / "mrtrix.npz",
-        lambda: tissue_peaks(trial.case, trial.truth, trial.folder / "mrtrix"),
-    )
-    (counts, degrees), (their_counts, their_degrees) = map(trial.directions, (trial.maps(), theirs))
+    counts, degrees = trial.directions(trial.maps())
+    their_counts, their_degrees = trial.directions(trial.mrtrix_maps())
     coverage = _cells(trial.scores(("zin",)), "zin", "coverage")
 
     def percent(cells: list[str]) -> list[str]:

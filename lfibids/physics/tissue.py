@@ -194,12 +194,19 @@ def tissue_parameters(
         The fibers' quantities as (voxel, place), and `fw`, `rest` and `zstick` as (voxel,).
     """
     uniforms = Uniforms(*u)
-    least_awf = np.full(shares.shape, prior.awf[0], np.float32)
-    least_awf[:, :count] = prior.least_awf(shares[:, :count])
-    awf = least_awf + (prior.awf[1] - least_awf) * uniforms.awf
+    awf = axonal_fractions(prior, count, shares, uniforms.awf)
     parameters = kernels(prior, awf, uniforms) | {"awf": awf}
     put_grey_matter(parameters, prior, Uniforms(*u[..., -1]))
     return with_fractions(parameters, count, shares, fw)
+
+
+def axonal_fractions(
+    prior: Prior, count: int, shares: np.ndarray, uniform: np.ndarray
+) -> np.ndarray:
+    """Each place's awf, as (voxel, place). A bundle to report gets enough to be a fiber."""
+    least_awf = np.full(shares.shape, prior.awf[0], np.float32)
+    least_awf[:, :count] = prior.least_awf(shares[:, :count])
+    return least_awf + (prior.awf[1] - least_awf) * uniform
 
 
 def put_grey_matter(

@@ -165,9 +165,7 @@ def tissue_parameters(
     r = np.array(_ALIKE_CORRELATION, np.float32)[:, None, None] * is_tied
     uniforms = Uniforms(*ndtr(r * common_scores + np.sqrt(1 - r**2) * own_scores))
 
-    least_awf = np.full(shares.shape, prior.awf[0], np.float32)
-    least_awf[:, :count] = prior.least_awf(shares[:, :count])
-    awf = least_awf + (prior.awf[1] - least_awf) * uniforms.awf
+    awf = tissue.axonal_fractions(prior, count, shares, uniforms.awf)
     # A bundle in one of the states needs no least zin to be a fiber.
     for name, places in kinds.states.items():
         state = STATES[name]
